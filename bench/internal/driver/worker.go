@@ -1,0 +1,174 @@
+package driver
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/fluidkv/fluidkv/bench/internal/engine"
+	"github.com/fluidkv/fluidkv/bench/internal/workload"
+)
+
+// ErrWrongResult is wrapped by the error of a run whose engine returned what it must not.
+var ErrWrongResult = errors.New("wrong result")
+
+// publishEvery is how many operations a worker does between reports to the monitor.
+const publishEvery = 16
+
+// worker is one thread of a phase.
+type worker struct {
+	_       workload.Pad
+	source  workload.Source
+	session engine.Session
+	loader  engine.Loader     // takes the inserts of a BatchLoad
+	checked *workload.Dataset // what reads are checked against, or nil
+	watch   stopwatch
+	op      workload.Op
+	scratch []byte // a value being extended, or the last key of a checked scan
+	visit   func(key, value []byte)
+	visited int
+	scanErr error
+
+	completed, succeeded [workload.NumKinds]int64
+	done                 atomic.Int64
+	_                    workload.Pad
+}
+
+func (w *worker) run(stop *atomic.Bool) error {
+	var done int64
+	defer func() { w.done.Store(done) }()
+	epoch, gap, op := time.Now(), w.watch.gap(), &w.op
+	for !stop.Load() && w.source.Next(op) {
+		var ok bool
+		var err error
+		if gap--; gap >= 0 {
+			ok, err = w.do(op)
+		} else {
+			start := time.Since(epoch) // reads one clock, where time.Now reads two
+			ok, err = w.do(op)
+			w.watch.record(time.Since(epoch) - start)
+			gap = w.watch.gap()
+		}
+		if err != nil {
+			return fmt.Errorf("%s of key %q: %w", op.Kind, op.Key, err)
+		}
+		w.completed[op.Kind]++
+		if ok {
+			w.succeeded[op.Kind]++
+		}
+		if done++; done%publishEvery == 0 {
+			w.done.Store(done)
+		}
+	}
+	if w.loader != nil {
+		return w.loader.Flush()
+	}
+	return nil
+}
+
+// do reports whether the operation succeeded, in PiBench's sense.
+func (w *worker) do(op *workload.Op) (bool, error) {
+	switch {
+	case op.Kind == workload.Scan:
+		return w.scan(op)
+	case op.Kind != workload.Read && op.Mode == workload.Plain:
+		return true, w.write(op, op.Value)
+	}
+	value, found, err := w.session.Get(op.Key)
+	if err == nil && w.checked != nil {
+		err = w.checkRead(op, value, found)
+	}
+	if err != nil || op.Mode == workload.Plain {
+		return found, err
+	}
+	return w.writeAfterRead(op, value, found)
+}
+
+func (w *worker) write(op *workload.Op, value []byte) error {
+	switch {
+	case op.Kind == workload.Remove:
+		return w.session.Delete(op.Key)
+	case w.loader != nil:
+		return w.loader.Add(op.Key, value)
+	case op.TTL > 0:
+		if expirer, ok := w.session.(engine.Expirer); ok {
+			return expirer.PutTTL(op.Key, value, op.TTL)
+		}
+	}
+	return w.session.Put(op.Key, value)
+}
+
+func (w *worker) writeAfterRead(op *workload.Op, old []byte, found bool) (bool, error) {
+	if op.Mode == workload.IfAbsent || op.Mode == workload.Fill {
+		if found {
+			return op.Mode == workload.Fill, nil
+		}
+		return op.Mode == workload.IfAbsent, w.write(op, op.Value)
+	}
+	if !found {
+		return false, nil
+	}
+	value := op.Value
+	switch op.Mode {
+	case workload.Patch:
+		copy(old[min(op.Offset, len(old)):], op.Value)
+		workload.Retag(op.Key, old)
+		value = old
+	case workload.Append:
+		w.scratch = append(append(w.scratch[:0], old...), op.Value...)
+		value = w.scratch
+	case workload.Prepend:
+		w.scratch = append(append(w.scratch[:0], op.Value...), old...)
+		value = w.scratch
+	}
+	return true, w.write(op, value)
+}
+
+func (w *worker) scan(op *workload.Op) (bool, error) {
+	w.visited = 0
+	n, err := w.session.Scan(op.Key, op.Limit, w.visit)
+	if err == nil && w.checked != nil && n == 0 && op.Expect == workload.Present {
+		err = fmt.Errorf("%w: the scan found nothing", ErrWrongResult)
+	}
+	if err == nil {
+		err = w.scanErr
+	}
+	return n > 0, err
+}
+
+func (w *worker) checkRead(op *workload.Op, value []byte, found bool) error {
+	switch {
+	case !found && op.Expect == workload.Present:
+		return fmt.Errorf("%w: a key that was written is missing", ErrWrongResult)
+	case !found:
+		return nil
+	case op.Expect == workload.Absent:
+		return fmt.Errorf("%w: found a key that was never written", ErrWrongResult)
+	}
+	return w.checkValue(op.Key, value)
+}
+
+func (w *worker) checkValue(key, value []byte) error {
+	if w.checked.ValidSize(len(value)) && workload.Tagged(key, value) {
+		return nil
+	}
+	return fmt.Errorf("%w: the value %.32q of %d bytes was never written under %q", ErrWrongResult, value, len(value), key)
+}
+
+func (w *worker) checkRecord(key, value []byte) {
+	switch first := w.visited == 0; {
+	case w.scanErr != nil:
+		return
+	case first && w.op.Expect == workload.Present && !bytes.Equal(key, w.op.Key),
+		first && bytes.Compare(key, w.op.Key) < 0:
+		w.scanErr = fmt.Errorf("%w: the scan began at %q", ErrWrongResult, key)
+	case !first && bytes.Compare(key, w.scratch) <= 0:
+		w.scanErr = fmt.Errorf("%w: the scan gave %q after %q", ErrWrongResult, key, w.scratch)
+	default:
+		w.scanErr = w.checkValue(key, value)
+	}
+	w.visited++
+	w.scratch = append(w.scratch[:0], key...)
+}

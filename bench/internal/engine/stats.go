@@ -1,0 +1,64 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/fluidkv/fluidkv"
+)
+
+// Stats are the parts of [fluidkv.Stats] that reports show, under the names that scripts see.
+type Stats struct {
+	Media              string        `json:"media"`
+	FastStore          Stage         `json:"fast_store"`
+	BufferStore        Stage         `json:"buffer_store"`
+	StableStore        Stage         `json:"stable_store"`
+	Ranges             int           `json:"ranges"`
+	MemoryBudget       int64         `json:"memory_budget_bytes"`
+	MemoryUsed         int64         `json:"memory_used_bytes"`
+	SpaceUsed          int64         `json:"space_used_bytes"`
+	UserBytes          int64         `json:"user_bytes"`
+	LogBytes           int64         `json:"log_bytes"`
+	TableBytes         int64         `json:"table_bytes"`
+	WriteAmplification float64       `json:"write_amplification"`
+	WritesPerFence     float64       `json:"writes_per_fence"`
+	Flushes            int64         `json:"flushes"`
+	Compactions        int64         `json:"compactions"`
+	WriteDelay         time.Duration `json:"write_delay_ns"`
+	Load               string        `json:"load"`
+	Threshold          int           `json:"buffer_tree_threshold"`
+	BackgroundError    string        `json:"background_error,omitempty"`
+}
+
+// Stage is the size of one of the three stages.
+type Stage struct {
+	Records int64 `json:"records"`
+	Bytes   int64 `json:"bytes"`
+	Trees   int   `json:"trees"`
+}
+
+func convertStats(s fluidkv.Stats) *Stats {
+	stats := &Stats{
+		Media:              s.Media.String(),
+		FastStore:          Stage(s.FastStore),
+		BufferStore:        Stage(s.BufferStore),
+		StableStore:        Stage(s.StableStore),
+		Ranges:             s.Ranges,
+		MemoryBudget:       s.MemoryBudget,
+		MemoryUsed:         s.MemoryUsed,
+		SpaceUsed:          s.SpaceUsed,
+		UserBytes:          s.UserBytes,
+		LogBytes:           s.LogBytes,
+		TableBytes:         s.TableBytes,
+		WriteAmplification: s.WriteAmplification(),
+		WritesPerFence:     s.WritesPerFence(),
+		Flushes:            s.Flushes,
+		Compactions:        s.Compactions,
+		WriteDelay:         s.WriteDelay,
+		Load:               string(s.Load),
+		Threshold:          s.BufferTreeThreshold,
+	}
+	if s.BackgroundError != nil {
+		stats.BackgroundError = s.BackgroundError.Error()
+	}
+	return stats
+}
