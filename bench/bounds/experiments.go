@@ -1,0 +1,192 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/fluidkv/fluidkv"
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/host"
+	"github.com/fluidkv/fluidkv/bench/internal/workload"
+)
+
+const mib = 1 << 20
+
+// experiment is the work of one child process.
+type experiment struct {
+	name string
+	run  func(*subject)
+}
+
+// series is experiments that follow each other on one store, which is killed between them.
+type series struct {
+	data        workload.Dataset
+	budget      int64
+	tuning      fluidkv.Tuning
+	experiments []experiment
+}
+
+func newSeries(data workload.Dataset, budget int64, experiments ...experiment) series {
+	return series{data: data, budget: budget, experiments: experiments}
+}
+
+func allSeries() []series {
+	random := workload.Random
+	shaped := func(keys workload.KeyFormat, prefix string) workload.Dataset {
+		return workload.Dataset{Records: 20e6, Keys: keys, Prefix: prefix, ValueSize: 8}
+	}
+	controlled := func(name string, bufferTrees int) series {
+		return series{random(0), 64 * mib, fluidkv.Tuning{BufferTrees: bufferTrees}, []experiment{{name, shiftLoad}}}
+	}
+	return []series{
+		newSeries(random(2e6), 16*mib, experiment{"load-4m", loadTwice}),
+		newSeries(random(20e6), 16*mib, experiment{"load-40m", loadTwice}),
+		newSeries(random(10e6), 64*mib, experiment{"load-10m", load}, experiment{"get-10m", settleAndGet}),
+		newSeries(random(100e6), 64*mib, experiment{"load-100m", load}, experiment{"reopen-100m", idle}, experiment{"get-100m", settleAndGet}),
+		newSeries(workload.Dataset{Records: 100e3, Keys: workload.KeysRandom, ValueSize: 1000}, 64*mib, experiment{"overwrite", overwrite}),
+		newSeries(random(1), 64*mib, experiment{"one-key-25m", hammer(25e6)}, experiment{"one-key-100m", hammer(75e6)}, experiment{"one-key-reopen", idle}),
+		newSeries(random(10e6), 64*mib, experiment{"delete-each", deleteEach}),
+		newSeries(random(10e6), 64*mib, experiment{"delete-range", deleteRange}),
+		newSeries(random(0), 64*mib, experiment{"steady", putSteadily}),
+		newSeries(random(0), 64*mib, experiment{"queue", queue}),
+		controlled("controller", 0), controlled("fixed-1", 1), controlled("fixed-8", 8),
+		newSeries(shaped(workload.KeysSequential, ""), 16*mib, experiment{"sequential", loadAndCount}),
+		newSeries(shaped(workload.KeysReverse, ""), 16*mib, experiment{"reverse", loadAndCount}),
+		newSeries(shaped(workload.KeysHotRange, ""), 16*mib, experiment{"hot-range", loadAndCount}),
+		newSeries(shaped(workload.KeysRandom, strings.Repeat("long/path/", 10)), 16*mib, experiment{"long-prefix", loadAndCount}),
+	}
+}
+
+func findExperiment(name string) (series, experiment) {
+	for _, s := range allSeries() {
+		for _, e := range s.experiments {
+			if e.name == name {
+				return s, e
+			}
+		}
+	}
+	panic("a row needs the unknown experiment " + name)
+}
+
+func idle(*subject) {}
+
+func load(s *subject) { s.Rates = append(s.Rates, s.step(driver.Load).Rate) }
+
+func loadAndCount(s *subject) {
+	load(s)
+	s.step(driver.Warm)
+}
+
+// loadTwice doubles the dataset, so that the second rate is of puts into a store near its final size.
+func loadTwice(s *subject) {
+	load(s)
+	s.mix("second-half", s.data.Records, workload.Inserts())
+}
+
+func settleAndGet(s *subject) {
+	s.step(driver.Settle)
+	s.Space, s.UserBytes = host.Space(s.job.Dir), int64(s.data.Records)*16
+	s.step(driver.Warm)
+	s.mix("get", s.scaled(10e6), workload.Reads())
+}
+
+var updates = workload.Mix{Update: 1, Distribution: workload.Uniform}
+
+// overwrite picks its keys at random, which leaves live values scattered over old log chunks.
+func overwrite(s *subject) {
+	s.UserBytes = int64(s.data.Records) * int64(8+s.data.ValueSize)
+	s.peakSpace(func() {
+		s.step(driver.Load)
+		s.mix("overwrite", 20*s.data.Records, updates)
+	})
+	s.step(driver.ReadAll)
+}
+
+func hammer(writes uint64) func(*subject) {
+	return func(s *subject) {
+		s.peakSpace(func() {
+			s.step(driver.Load)
+			s.mix("overwrite", s.scaled(writes), updates)
+		})
+	}
+}
+
+func deleteEach(s *subject) {
+	s.step(driver.Load)
+	s.step(driver.RemoveAll)
+	s.step(driver.Settle)
+	s.Space = host.Space(s.job.Dir)
+}
+
+func deleteRange(s *subject) {
+	s.step(driver.Load)
+	s.direct("delete-range", func(context.Context) error { return s.db.DeleteRange(nil, nil) })
+	s.step(driver.Settle)
+	s.Space = host.Space(s.job.Dir)
+}
+
+func putSteadily(s *subject) {
+	result := s.phase(driver.Phase{
+		Name: "put", Action: driver.Run, Threads: threads, Mix: workload.Inserts(), LatencySampling: 0.02,
+		Duration: time.Duration(max(60*s.job.Scale, 1)) * time.Second,
+	})
+	for _, operations := range result.Samples {
+		s.Rates = append(s.Rates, float64(operations))
+	}
+	if result.Latency != nil {
+		s.Tail = result.Latency.At("99.9%")
+	}
+}
+
+// shiftLoad is write-heavy, then read-only, then write-heavy again.
+func shiftLoad(s *subject) {
+	writeHeavy := workload.Mix{Insert: 0.95, Read: 0.05, Distribution: workload.Uniform}
+	s.mix("write-heavy", s.scaled(15e6), writeHeavy)
+	s.mix("read-only", s.scaled(30e6), workload.Reads())
+	s.mix("write-heavy-again", s.scaled(15e6), writeHeavy)
+}
+
+// queue notes the rate of each fifth of its pops. It holds a backlog throughout.
+func queue(s *subject) {
+	const backlog, parts = 1000, 5
+	pops := s.scaled(500e3) / parts
+	var head, tail uint64
+	var key [8]byte
+	s.direct("queue", func(ctx context.Context) error {
+		for range parts {
+			start := time.Now()
+			for end := head + pops; head < end && ctx.Err() == nil; head++ {
+				for ; tail <= head+backlog; tail++ {
+					binary.BigEndian.PutUint64(key[:], tail)
+					if err := s.db.Put(key[:], key[:]); err != nil {
+						return err
+					}
+				}
+				binary.BigEndian.PutUint64(key[:], head)
+				if err := pop(s.db, key[:]); err != nil {
+					return err
+				}
+			}
+			s.Rates = append(s.Rates, float64(pops)/time.Since(start).Seconds())
+		}
+		return nil
+	})
+}
+
+func pop(db *fluidkv.DB, want []byte) error {
+	it, err := db.NewIterator(nil)
+	if err != nil {
+		return err
+	}
+	if it.First() && bytes.Equal(it.Key(), want) {
+		err = db.Delete(it.Key())
+	} else {
+		err = errors.Join(it.Err(), fmt.Errorf("%w: the queue does not start at %x", driver.ErrWrongResult, want))
+	}
+	return errors.Join(err, it.Close())
+}

@@ -1,0 +1,165 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+)
+
+// row is one promise about the store, judged on the figures of some experiments.
+type row struct {
+	name  string
+	title string
+	needs []string
+	judge func(results []figures) []check // results follow needs
+	group string
+}
+
+func (r row) names() []string { return []string{r.name, r.group, "all"} }
+
+// check is one figure and its target.
+type check struct {
+	what         string
+	value, limit float64
+	unit         string
+	floor        bool // the limit is the least, not the most
+}
+
+func atMost(what string, value, limit float64, unit string) check {
+	return check{what, value, limit, unit, false}
+}
+
+func atLeast(what string, value, limit float64, unit string) check {
+	return check{what, value, limit, unit, true}
+}
+
+func (c check) met() bool { return c.floor && c.value >= c.limit || !c.floor && c.value <= c.limit }
+
+func (c check) String() string {
+	verdict, bound := "MISSED", "at most"
+	if c.met() {
+		verdict = "met"
+	}
+	if c.floor {
+		bound = "at least"
+	}
+	return fmt.Sprintf("%-6s  %s: %.4g%s; target %s %.4g%s", verdict, c.what, c.value, c.unit, bound, c.limit, c.unit)
+}
+
+func rows() []row {
+	const memory, cost, space, latency, shapes = "memory", "cost", "space", "latency", "shapes"
+	return []row{
+		{"memory-40m", "40M records on a 16 MiB budget", []string{"load-40m"}, judgeMemory, memory},
+		{"put-growth", "A put at 40M records against one at 4M, both on 16 MiB", []string{"load-40m", "load-4m"}, judgePutGrowth, cost},
+		{"memory-100m", "100M records on 64 MiB: load, kill, reopen, Compact and read", []string{"load-100m", "reopen-100m", "get-100m"}, judgeMemory, memory},
+		{"get-growth", "A get after Compact at 100M records against one at 10M", []string{"get-100m", "get-10m"}, judgeGetGrowth, cost},
+		{"table-writes", "Bytes written to tables, loading 100M records", []string{"load-100m"}, judgeTableWrites, cost},
+		{"settled-size", "Settled size of 100M records", []string{"get-100m"}, judgeSettledSize, space},
+		{"reopen", "Reopening after a kill, 100M records", []string{"reopen-100m"}, judgeReopen, latency},
+		{"overwrite", "100,000 keys with 1,000 B values, overwritten 20 times at random, no Compact", []string{"overwrite"}, judgeOverwrite, space},
+		{"one-key", "One key overwritten 100M times: the last 75M against the first 25M", []string{"one-key-25m", "one-key-100m", "one-key-reopen"}, judgeOneKey, space},
+		{"delete-all", "10M records deleted, then Compact", []string{"delete-each", "delete-range"}, judgeDeleteAll, space},
+		{"steady", "60 s of puts at full speed", []string{"steady"}, judgeSteady, latency},
+		{"queue", "A queue of 1,000 items, one goroutine: 500,000 times put, open an iterator, take the first key, delete it", []string{"queue"}, judgeQueue, latency},
+		{"controller", "15M operations of which 95% insert, 30M reads, then 15M as at first", []string{"controller", "fixed-1", "fixed-8"}, judgeController, cost},
+		{"sequential", "20M ascending keys on 16 MiB", []string{"sequential"}, judgeShape, shapes},
+		{"reverse", "20M descending keys on 16 MiB", []string{"reverse"}, judgeShape, shapes},
+		{"hot-range", "20M keys in a moving hot range on 16 MiB", []string{"hot-range"}, judgeShape, shapes},
+		{"long-prefix", "20M keys with a common prefix of 100 B on 16 MiB", []string{"long-prefix"}, judgeShape, shapes},
+	}
+}
+
+func inMiB(bytes int64) float64 { return float64(bytes) / mib }
+
+func judgeMemory(results []figures) []check {
+	var peak int64
+	for _, r := range results {
+		peak = max(peak, r.PeakDRAM)
+	}
+	return []check{atMost("peak anonymous memory", inMiB(peak), inMiB(results[0].Budget)+8, " MiB")}
+}
+
+func judgeShape(results []figures) []check {
+	what := fmt.Sprintf("key ranges, after %.2fM puts/s", results[0].Rates[0]/1e6)
+	return append(judgeMemory(results), atLeast(what, float64(results[0].Ranges), 2, ""))
+}
+
+// growth compares the time of an operation, given the rates in a large and a small store.
+func growth(what string, large, small float64) check {
+	return atMost(fmt.Sprintf("%s, %.0f ns against %.0f ns", what, threads*1e9/large, threads*1e9/small), small/large, 1.5, "x")
+}
+
+func judgePutGrowth(results []figures) []check {
+	return []check{growth("time over the second half of each load", results[0].Rates[1], results[1].Rates[1])}
+}
+
+func judgeGetGrowth(results []figures) []check {
+	return []check{growth("time", results[0].Rates[0], results[1].Rates[0])}
+}
+
+func judgeTableWrites(results []figures) []check {
+	return []check{atMost("for each user byte", float64(results[0].TableBytes)/float64(results[0].UserBytes), 6, "")}
+}
+
+func judgeSettledSize(results []figures) []check {
+	r := results[0]
+	return []check{atMost(fmt.Sprintf("%.0f MiB against the user's bytes", inMiB(r.Space)), float64(r.Space)/float64(r.UserBytes), 1.15, "x")}
+}
+
+func judgeReopen(results []figures) []check {
+	return []check{atMost("time to open", results[0].Open.Seconds(), 2, " s")}
+}
+
+func judgeOverwrite(results []figures) []check {
+	return []check{atMost("peak size of the files", inMiB(results[0].Space), 2*inMiB(results[0].UserBytes)+64, " MiB")}
+}
+
+// judgeOneKey allows for where in the cycle of flushes each kill falls. Growth in step with
+// the writes would be fourfold.
+func judgeOneKey(results []figures) []check {
+	early, late, end := results[0], results[1], results[2]
+	level := func(what string, first, last, slack float64, unit string) check {
+		return atMost(fmt.Sprintf("%s, at first %.3g%s", what, first, unit), last, 1.25*first+slack, unit)
+	}
+	return []check{
+		level("peak anonymous memory", inMiB(early.PeakDRAM), inMiB(late.PeakDRAM), 4, " MiB"),
+		level("peak size of the files", inMiB(early.Space), inMiB(late.Space), 8, " MiB"),
+		level("time to reopen after a kill", late.Open.Seconds(), end.Open.Seconds(), 0.5, " s"),
+	}
+}
+
+func judgeDeleteAll(results []figures) []check {
+	return []check{
+		atMost("size of the files after a Delete of each key", inMiB(results[0].Space), 32, " MiB"),
+		atMost("size of the files after one DeleteRange", inMiB(results[1].Space), 32, " MiB"),
+	}
+}
+
+func judgeSteady(results []figures) []check {
+	r := results[0]
+	median := driver.Median(r.Rates)
+	return []check{
+		atLeast(fmt.Sprintf("slowest second against the median of %.2fM puts/s", median/1e6), slices.Min(r.Rates)/median, 0.5, "x"),
+		atMost("p99.9", r.Tail.Seconds()*1e6, 50, " µs"),
+	}
+}
+
+func judgeQueue(results []figures) []check {
+	rates := results[0].Rates
+	return []check{
+		atLeast("pops a second in the slowest fifth", slices.Min(rates)/1e3, 100, "k"),
+		atLeast("last fifth against the first", rates[len(rates)-1]/rates[0], 0.8, "x"),
+	}
+}
+
+func judgeController(results []figures) []check {
+	auto, eager, lazy := results[0], results[1], results[2]
+	var checks []check
+	for i, phase := range []string{"write-heavy", "read-only", "write-heavy again"} {
+		what := fmt.Sprintf("%s, %.2fM/s against %.2fM/s fixed at 1 and %.2fM/s at 8", phase, auto.Rates[i]/1e6, eager.Rates[i]/1e6, lazy.Rates[i]/1e6)
+		checks = append(checks, atLeast(what, auto.Rates[i]/max(eager.Rates[i], lazy.Rates[i]), 0.9, "x"))
+	}
+	what := fmt.Sprintf("overall speed, %.1f s against %.1f s and %.1f s", auto.Elapsed.Seconds(), eager.Elapsed.Seconds(), lazy.Elapsed.Seconds())
+	return append(checks, atLeast(what, min(eager.Elapsed, lazy.Elapsed).Seconds()/auto.Elapsed.Seconds(), 1, "x"))
+}

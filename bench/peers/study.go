@@ -1,0 +1,146 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/host"
+)
+
+// study is some trials, and the comparisons that are drawn from them.
+type study struct {
+	Environment host.Environment `json:"environment"`
+	Comparisons []comparison     `json:"comparisons"`
+	Trials      []*trial         `json:"trials"`
+}
+
+// comparison is one table of the report.
+type comparison struct {
+	Name    string  `json:"name"`
+	Title   string  `json:"title"`
+	Entries []entry `json:"entries"`
+	Ratio   bool    `json:"-"`                // the first entry is set against the best of the rest
+	Times   float64 `json:"ratio,omitempty"`  // the outcome of that
+	Target  float64 `json:"target,omitempty"` // the least that Times should be
+	best    string
+}
+
+// entry is one line of a comparison.
+type entry struct {
+	Label    string  `json:"label"`
+	Rate     figure  `json:"ops_per_second"`
+	DRAM     figure  `json:"peak_dram_bytes"`
+	Recovery *figure `json:"recovery_seconds,omitempty"`
+	trial    *trial
+	phase    string
+}
+
+// conclude works out the figures, and drops what an interruption left unmeasured.
+func (s *study) conclude() {
+	for i := range s.Comparisons {
+		c := &s.Comparisons[i]
+		c.Ratio = c.Ratio && len(c.Entries) > 1 && len(c.Entries[0].trial.Results) > 0
+		c.Entries = slices.DeleteFunc(c.Entries, func(e entry) bool { return len(e.trial.Results) == 0 })
+		for j := range c.Entries {
+			c.Entries[j].conclude()
+		}
+		if c.Ratio && len(c.Entries) > 1 {
+			best := slices.MaxFunc(c.Entries[1:], func(a, b entry) int { return int(a.Rate.Median - b.Rate.Median) })
+			c.Times, c.best = c.Entries[0].Rate.Median/max(best.Rate.Median, 1), best.Label
+		}
+	}
+	s.Comparisons = slices.DeleteFunc(s.Comparisons, func(c comparison) bool { return len(c.Entries) == 0 })
+	s.Trials = slices.DeleteFunc(s.Trials, func(t *trial) bool { return len(t.Results) == 0 })
+}
+
+func (e *entry) conclude() {
+	e.Rate, e.DRAM = e.trial.figure(rateOf(e.phase)), e.trial.figure(dramOf(e.phase))
+	if e.trial.Job.Crash {
+		recovery := e.trial.figure(func(r *driver.Result) float64 { return r.OpenTime.Seconds() })
+		e.Recovery = &recovery
+	}
+}
+
+// typical returns the run whose rate is nearest to the median.
+func (e *entry) typical() *driver.Result {
+	distance := func(r *driver.Result) float64 { return math.Abs(r.Phase(e.phase).Rate - e.Rate.Median) }
+	return slices.MinFunc(e.trial.Results, func(a, b *driver.Result) int { return int(distance(a) - distance(b)) })
+}
+
+// remarks tell what else an entry's typical run showed.
+func (e *entry) remarks() string {
+	var remarks []string
+	if e.Recovery != nil {
+		remarks = append(remarks, fmt.Sprintf("recovery %.3f s (%.3f to %.3f)", e.Recovery.Median, e.Recovery.Min, e.Recovery.Max))
+	}
+	phase := e.typical().Phase(e.phase)
+	if l := phase.Latency; l != nil {
+		remarks = append(remarks, fmt.Sprintf("p50 %s, p99.9 %s", l.At("50%"), l.At("99.9%")))
+	}
+	if s := phase.Store; s != nil && phase.Action == driver.Load {
+		remarks = append(remarks, fmt.Sprintf("%d flushes, writers delayed %.2f s, write amplification %.2f, %.2f writes per fence",
+			s.Flushes, s.WriteDelay.Seconds(), s.WriteAmplification, s.WritesPerFence))
+	}
+	return strings.Join(remarks, "; ")
+}
+
+// verdict states the ratio beside its target, or is empty if there is no ratio.
+func (c *comparison) verdict() string {
+	if c.best == "" {
+		return ""
+	}
+	text := fmt.Sprintf("%.2fx %s", c.Times, c.best)
+	switch {
+	case c.Target == 0:
+		return text
+	case c.Times >= c.Target:
+		return fmt.Sprintf("%s; target %gx: met", text, c.Target)
+	}
+	return fmt.Sprintf("%s; target %gx: MISSED", text, c.Target)
+}
+
+// settings lists each engine's settings once.
+func (s *study) settings() []string {
+	var lines []string
+	for _, t := range s.Trials {
+		if line := t.Job.Config.Name + ": " + t.Results[0].Settings; !slices.Contains(lines, line) {
+			lines = append(lines, line)
+		}
+	}
+	return lines
+}
+
+func (s *study) print(w io.Writer) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	env := s.Environment
+	fmt.Fprintf(table, "%d * %s, %s\n%s\n", env.CPUs, env.CPU, env.Kernel, strings.Join(s.settings(), "\n"))
+	for _, c := range s.Comparisons {
+		fmt.Fprintf(table, "\n[%s] %s\n", c.Name, c.Title)
+		for _, e := range c.Entries {
+			fmt.Fprintf(table, "  %s\t%s ops/s\t(%s to %s, n=%d)\t%.0f MiB DRAM\t%s\n", e.Label, count(e.Rate.Median),
+				count(e.Rate.Min), count(e.Rate.Max), len(e.trial.Results), e.DRAM.Median/(1<<20), e.remarks())
+		}
+		if verdict := c.verdict(); verdict != "" {
+			fmt.Fprintf(table, "  => %s\n", verdict)
+		}
+	}
+	return table.Flush()
+}
+
+// count writes a number to three digits, as in 2.41M.
+func count(n float64) string {
+	n, _ = strconv.ParseFloat(strconv.FormatFloat(n, 'g', 3, 64), 64)
+	switch {
+	case n >= 1e6:
+		return fmt.Sprintf("%.4gM", n/1e6)
+	case n >= 1e3:
+		return fmt.Sprintf("%.3gk", n/1e3)
+	}
+	return fmt.Sprintf("%.3g", n)
+}

@@ -1,0 +1,83 @@
+package main
+
+import (
+	"time"
+
+	"github.com/fluidkv/fluidkv"
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/workload"
+)
+
+// suite is one load and the phases that can share it. An engine runs only the phases that
+// the chosen cases measure, and the untimed ones that come before those.
+type suite struct {
+	name   string
+	data   workload.Dataset
+	budget int64
+	onDisk bool // MediaFile on the disk, where the peers sync, and not emulated PM on tmpfs
+	phases []driver.Phase
+}
+
+const (
+	caseBudget  = 64 << 20
+	caseThreads = 2
+	caseTime    = 1500 * time.Millisecond
+)
+
+func (s *suite) media() fluidkv.Media {
+	if s.onDisk {
+		return fluidkv.MediaFile
+	}
+	return fluidkv.MediaEmulatedPM
+}
+
+func timed(name string, threads int, mix workload.Mix) driver.Phase {
+	return driver.Phase{Name: name, Action: driver.Run, Threads: threads, Duration: caseTime, Mix: mix}
+}
+
+func putAll(threads int) driver.Phase {
+	return driver.Phase{Name: "put", Action: driver.Load, Threads: threads}
+}
+
+func ycsb(letter string) driver.Phase {
+	mix, _ := workload.YCSB(letter)
+	return timed("ycsb-"+letter, caseThreads, mix)
+}
+
+var (
+	batchLoad = driver.Step(driver.BatchLoad, caseThreads)
+	settle    = driver.Step(driver.Settle, 1)
+	warm      = driver.Step(driver.Warm, 1)
+	get       = timed("get", caseThreads, workload.Reads())
+	getAbsent = timed("get-absent", caseThreads, workload.Mix{Read: 1, Absent: 1, Distribution: workload.Uniform})
+	scan      = timed("scan", caseThreads, workload.Mix{Scan: 1, MinScan: 100, MaxScan: 100, Distribution: workload.Uniform})
+)
+
+var (
+	randomSuite = &suite{name: "random", data: workload.Random(10e6), budget: caseBudget, phases: []driver.Phase{
+		putAll(caseThreads), timed("get-after-load", caseThreads, workload.Reads()), settle, warm,
+		get, getAbsent, timed("get-1", 1, workload.Reads()), timed("get-64", 64, workload.Reads()),
+	}}
+	crowdSuite  = &suite{name: "random-64", data: workload.Random(10e6), budget: caseBudget, phases: []driver.Phase{putAll(64)}}
+	tenantSuite = &suite{
+		name: "tenant", data: workload.Dataset{Records: 2e6, Keys: workload.KeysTenant, ValueSize: 100}, budget: caseBudget,
+		phases: []driver.Phase{putAll(caseThreads), settle, warm, get},
+	}
+	scanSuite = &suite{name: "scan", data: workload.Random(2e6), budget: caseBudget, phases: []driver.Phase{batchLoad, settle, warm, scan}}
+	// The order is the one that YCSB advises: the workloads that insert come last.
+	ycsbSuite = &suite{
+		name: "ycsb", data: workload.Dataset{Records: 1e6, Keys: workload.KeysYCSB, ValueSize: 100, Fields: 1}, budget: caseBudget,
+		phases: []driver.Phase{batchLoad, settle, warm, ycsb("a"), ycsb("b"), ycsb("c"), ycsb("f"), ycsb("d"), ycsb("e")},
+	}
+	syncSuite = &suite{name: "sync", data: workload.Random(0), budget: caseBudget, onDisk: true, phases: []driver.Phase{
+		timed("put-1", 1, workload.Inserts()), timed("put-64", 64, workload.Inserts()),
+	}}
+	// With two cores, the background keeps up with two writers only if it has little to do.
+	roomySuite1 = &suite{name: "roomy-1", data: workload.Random(4e6), budget: 512 << 20, phases: []driver.Phase{putAll(1)}}
+	roomySuite2 = &suite{name: "roomy-2", data: workload.Random(4e6), budget: 512 << 20, phases: []driver.Phase{putAll(2)}}
+	// Puts are timed for a fixed while, because a whole load would take bbolt minutes.
+	basicSuite = &suite{name: "basic", data: workload.Random(2e6), budget: caseBudget, phases: []driver.Phase{
+		batchLoad, settle, warm, get, getAbsent, scan,
+		{Name: "put", Action: driver.Run, Threads: caseThreads, Duration: 3 * caseTime, Mix: workload.Inserts()},
+	}}
+)

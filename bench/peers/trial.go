@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/fluidkv/fluidkv/bench/internal/child"
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/engine"
+	"github.com/fluidkv/fluidkv/bench/internal/pool"
+)
+
+// job is the work of one child process.
+type job struct {
+	Config engine.Config `json:"config"`
+	Plan   driver.Plan   `json:"plan"`
+	Crash  bool          `json:"crash,omitempty"` // end by a kill, with the store open
+}
+
+func doJob(ctx context.Context, j job) (*driver.Result, error) {
+	d, err := driver.Open(openers[j.Config.Name], j.Config, j.Plan)
+	if err != nil {
+		return nil, err
+	}
+	err = d.RunPlan(ctx)
+	result := d.Result()
+	if !j.Crash {
+		err = errors.Join(err, d.Close())
+	}
+	return result, err
+}
+
+// trial is one job, run several times, each in a new process on a new pool.
+type trial struct {
+	Label   string           `json:"label"`
+	Job     job              `json:"job"`
+	Results []*driver.Result `json:"runs"`
+	parent  string           // of its pools
+}
+
+// run adds a result. After a crash, its OpenTime is that of the recovery.
+func (t *trial) run(ctx context.Context) (err error) {
+	p, err := pool.Temp(t.parent)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, p.Release()) }()
+	j := t.Job
+	j.Config.Dir = p.Dir
+	result, err := child.Run[*driver.Result](ctx, j)
+	if err != nil {
+		return err
+	}
+	if j.Crash {
+		j.Crash, j.Plan.Phases = false, []driver.Phase{driver.Step(driver.Warm, 1)}
+		reopened, err := child.Run[*driver.Result](ctx, j)
+		if err != nil {
+			return err
+		}
+		result.OpenTime = reopened.OpenTime
+	}
+	t.Results = append(t.Results, result)
+	return nil
+}
+
+// interleave runs every trial once before any runs again, so that a slow spell of the
+// machine falls on all alike. It stops at the first error, and keeps the results so far.
+func interleave(ctx context.Context, trials []*trial, runs int, log io.Writer) error {
+	for run := 1; run <= runs; run++ {
+		for _, t := range trials {
+			start := time.Now()
+			if err := t.run(ctx); err != nil {
+				return fmt.Errorf("%s on %s: %w", t.Label, t.Job.Config.Name, err)
+			}
+			fmt.Fprintf(log, "run %d of %d: %s on %s took %.1f s\n", run, runs, t.Label, t.Job.Config.Name, time.Since(start).Seconds())
+		}
+	}
+	return nil
+}
+
+// figure is a quantity measured in each run.
+type figure struct {
+	Median float64 `json:"median"`
+	Min    float64 `json:"min"`
+	Max    float64 `json:"max"`
+}
+
+// figure summarises one quantity over the runs, of which there must be at least one.
+func (t *trial) figure(of func(*driver.Result) float64) figure {
+	values := make([]float64, len(t.Results))
+	for i, result := range t.Results {
+		values[i] = of(result)
+	}
+	return figure{driver.Median(values), slices.Min(values), slices.Max(values)}
+}
+
+func rateOf(phase string) func(*driver.Result) float64 {
+	return func(r *driver.Result) float64 { return r.Phase(phase).Rate }
+}
+
+func dramOf(phase string) func(*driver.Result) float64 {
+	return func(r *driver.Result) float64 { return float64(r.Phase(phase).PeakDRAM) }
+}
