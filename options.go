@@ -12,7 +12,7 @@ type Options struct {
 	// of the memory limit if that is less.
 	MemoryBudget int64
 
-	// MaxSize caps the store's files, in bytes. The least is 64 MiB. Zero lets them grow
+	// MaxSize caps the store's files, in bytes. The least is 32 MiB. Zero lets them grow
 	// until the file system is full.
 	MaxSize int64
 

@@ -1,0 +1,72 @@
+#include "textflag.h"
+
+// func prefetch(p unsafe.Pointer, n int)
+TEXT ·prefetch(SB), NOSPLIT, $0-16
+	MOVQ p+0(FP), AX
+	MOVQ n+8(FP), CX
+	ADDQ AX, CX
+	ANDQ $-64, AX
+line:
+	PREFETCHT0 (AX)
+	ADDQ $64, AX
+	CMPQ AX, CX
+	JB   line
+	RET
+
+// AVX2 compares signed numbers only, so both sides have their top bit flipped (Y1).
+// A true lane is -1, and subtracting it counts.
+#define COUNT(offset) \
+	VPXOR    offset(AX), Y1, Y3 \
+	VPCMPGTQ Y3, Y0, Y3         \
+	VPSUBQ   Y3, Y2, Y2
+
+// func countBelowAVX2(heads *Heads, head uint64) int
+TEXT ·countBelowAVX2(SB), NOSPLIT, $0-24
+	MOVQ         heads+0(FP), AX
+	VPBROADCASTQ head+8(FP), Y0
+	VPCMPEQQ     Y1, Y1, Y1
+	VPSLLQ       $63, Y1, Y1
+	VPXOR        Y1, Y0, Y0
+	VPXOR        Y2, Y2, Y2
+	COUNT(0)
+	COUNT(32)
+	COUNT(64)
+	COUNT(96)
+	COUNT(128)
+	COUNT(160)
+	COUNT(192)
+	COUNT(224)
+	COUNT(256)
+	COUNT(288)
+	VEXTRACTI128 $1, Y2, X3
+	VPADDQ       X3, X2, X2
+	VPSHUFD      $0x4e, X2, X3
+	VPADDQ       X3, X2, X2
+	VMOVQ        X2, AX
+	VZEROUPPER
+	MOVQ         AX, ret+16(FP)
+	RET
+
+#define MASK(offset) \
+	VPXOR     offset(AX), Y1, Y3 \
+	VPCMPGTD  Y3, Y0, Y3         \
+	VMOVMSKPS Y3, CX             \
+	SHLL      $8, BX             \
+	ORL       CX, BX
+
+// func maskBelowAVX2(marks *Marks, mark uint32) uint32
+TEXT ·maskBelowAVX2(SB), NOSPLIT, $0-20
+	MOVQ         marks+0(FP), AX
+	MOVL         mark+8(FP), BX
+	VMOVD        BX, X0
+	VPBROADCASTD X0, Y0
+	VPCMPEQD     Y1, Y1, Y1
+	VPSLLD       $31, Y1, Y1
+	VPXOR        Y1, Y0, Y0
+	MASK(96)
+	MASK(64)
+	MASK(32)
+	MASK(0)
+	VZEROUPPER
+	MOVL         BX, ret+16(FP)
+	RET

@@ -1,0 +1,75 @@
+// Package gate tells when all readers that might still see something retired have left.
+// Readers never wait, and write only to a cache line of their own P.
+package gate
+
+import (
+	"math/bits"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/backoff"
+	"github.com/fluidkv/fluidkv/internal/cpu"
+)
+
+// A Gate counts readers in two phases, so that Wait can drain one while new readers enter
+// the other. It is safe for concurrent use.
+type Gate struct {
+	phase   atomic.Uint32
+	stripes []stripe
+	waiting sync.Mutex
+}
+
+type stripe struct {
+	phases [2]counts
+	_      [cpu.LineSize - 32]byte
+}
+
+type counts struct{ entered, left atomic.Uint64 }
+
+// A Ticket is one reader's stay.
+type Ticket struct {
+	counts *counts
+	// Serial counts up with each reader on the stripe, for callers that sample.
+	Serial uint64
+}
+
+// New returns a gate with a stripe for each P.
+func New() *Gate {
+	return &Gate{stripes: make([]stripe, 1<<bits.Len(uint(runtime.GOMAXPROCS(0)-1)))}
+}
+
+// Enter starts a stay. What the reader loads from now on outlasts it.
+func (g *Gate) Enter() Ticket {
+	c := &g.stripes[cpu.Current()&(len(g.stripes)-1)].phases[g.phase.Load()&1]
+	return Ticket{c, c.entered.Add(1)}
+}
+
+// Leave ends the stay.
+func (t Ticket) Leave() { t.counts.left.Add(1) }
+
+// Wait returns once every stay that began before the call has ended.
+func (g *Gate) Wait() {
+	g.waiting.Lock()
+	defer g.waiting.Unlock()
+	// Both phases are drained: a reader may have read the phase long before it entered.
+	for range 2 {
+		old := (g.phase.Add(1) - 1) & 1
+		for i := range g.stripes {
+			c := &g.stripes[i].phases[old]
+			var b backoff.Backoff
+			for c.left.Load() != c.entered.Load() {
+				b.Wait()
+			}
+		}
+	}
+}
+
+// Entered returns the number of stays so far.
+func (g *Gate) Entered() int64 {
+	var n uint64
+	for i := range g.stripes {
+		n += g.stripes[i].phases[0].entered.Load() + g.stripes[i].phases[1].entered.Load()
+	}
+	return int64(n)
+}

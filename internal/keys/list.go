@@ -1,0 +1,96 @@
+package keys
+
+import (
+	"bytes"
+	"math/bits"
+)
+
+// A List is an immutable, sorted list of keys: a flat array of heads, taken after the prefix
+// that all share. It holds no pointer for each key, so the collector passes over it.
+type List struct {
+	prefix   []byte
+	heads    []uint64
+	ends     []uint32 // of each suffix
+	suffixes []byte
+}
+
+// NewList packs a copy of sorted.
+func NewList(sorted [][]byte) List {
+	if len(sorted) == 0 {
+		return List{}
+	}
+	skip := CommonPrefix(sorted[0], sorted[len(sorted)-1])
+	size := 0
+	for _, key := range sorted {
+		size += len(key) - skip
+	}
+	l := List{
+		prefix:   bytes.Clone(sorted[0][:skip]),
+		heads:    make([]uint64, len(sorted)),
+		ends:     make([]uint32, len(sorted)),
+		suffixes: make([]byte, 0, size),
+	}
+	for i, key := range sorted {
+		l.suffixes = append(l.suffixes, key[skip:]...)
+		l.heads[i], l.ends[i] = Head(key[skip:]), uint32(len(l.suffixes))
+	}
+	return l
+}
+
+// Size returns the list's bytes of heap.
+func (l *List) Size() int { return len(l.prefix) + 12*len(l.heads) + len(l.suffixes) }
+
+// Append appends key i to dst.
+func (l *List) Append(dst []byte, i int) []byte {
+	return append(append(dst, l.prefix...), l.suffix(i)...)
+}
+
+func (l *List) suffix(i int) []byte {
+	if i == 0 {
+		return l.suffixes[:l.ends[0]]
+	}
+	return l.suffixes[l.ends[i-1]:l.ends[i]]
+}
+
+// Search returns how many keys are less than key, and whether the next one equals it.
+func (l *List) Search(key []byte) (int, bool) {
+	if len(l.prefix) > 0 {
+		var side int
+		if key, side = CutPrefix(key, l.prefix); side < 0 {
+			return 0, false
+		} else if side > 0 {
+			return len(l.heads), false
+		}
+	}
+	head := Head(key)
+	i := countBelow(l.heads, head)
+	if i == len(l.heads) || l.heads[i] != head {
+		return i, false
+	}
+	end := len(l.heads)
+	if head+1 != 0 {
+		end = i + countBelow(l.heads[i:], head+1)
+	}
+	for i < end {
+		mid := (i + end) / 2
+		if bytes.Compare(l.suffix(mid), key) < 0 {
+			i = mid + 1
+		} else {
+			end = mid
+		}
+	}
+	return i, i < len(l.heads) && bytes.Equal(l.suffix(i), key)
+}
+
+// countBelow is a binary search without branches, which random keys would mispredict.
+func countBelow(heads []uint64, head uint64) int {
+	base, n := 0, len(heads)
+	for ; n > 1; n -= n / 2 {
+		_, below := bits.Sub64(heads[base+n/2-1], head, 0)
+		base += n / 2 & -int(below)
+	}
+	if n == 1 && heads[base] < head {
+		base++
+	}
+	return base
+}

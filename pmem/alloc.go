@@ -1,0 +1,251 @@
+package pmem
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+)
+
+// The allocator prefers space that already has blocks, and then the lowest address, which
+// keeps the file short.
+type allocator struct {
+	mu        sync.Mutex
+	chunks    []chunk
+	firstSlot int          // no chunk below this has a free slot with blocks
+	inUse     atomic.Int64 // bytes of whole chunks and slots that have an owner
+}
+
+type chunk struct {
+	used   bitmap // slots that have an owner; all of them if whole
+	backed bitmap // slots known to have blocks
+	whole  bool
+	// inherited chunks were in the file at opening, and may have blocks beyond backed.
+	inherited bool
+}
+
+func (c *chunk) free() bool  { return c.used.empty() }
+func (c *chunk) spare() bool { return c.free() && c.backed == allSlots }
+
+func (a *allocator) init(p *Pool) {
+	a.chunks = make([]chunk, max((p.size.Load()+ChunkSize-1)/ChunkSize, 1))
+	for i := range a.chunks {
+		a.chunks[i].inherited = true
+	}
+	a.take(0, slotRun(0, 1)) // the header
+}
+
+func (a *allocator) take(i int, slots bitmap) {
+	a.chunks[i].used = a.chunks[i].used.or(slots)
+	a.inUse.Add(int64(slots.count()) * SlotSize)
+}
+
+func slotsOf(addr Addr, n int) bitmap {
+	first := int(addr % ChunkSize / SlotSize)
+	return slotRun(first, (int(addr%SlotSize)+n+SlotSize-1)/SlotSize)
+}
+
+// InUse returns the bytes of the chunks and slots that have an owner.
+func (p *Pool) InUse() int64 { return p.alloc.inUse.Load() }
+
+// ClaimChunk marks a chunk as owned while the allocator is rebuilt.
+func (p *Pool) ClaimChunk(addr Addr) error {
+	if addr != addr.Chunk() {
+		return fault.Corruptf("offset %d starts no chunk", addr)
+	}
+	return p.claim(addr, 1, true)
+}
+
+// ClaimSlots marks the slots of the n bytes at addr as owned while the allocator is rebuilt.
+func (p *Pool) ClaimSlots(addr Addr, n int) error { return p.claim(addr, n, false) }
+
+func (p *Pool) claim(addr Addr, n int, whole bool) error {
+	if _, err := p.Read(addr, n); err != nil {
+		return err
+	}
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	c, slots := &a.chunks[addr/ChunkSize], slotsOf(addr, n)
+	if whole {
+		slots = allSlots
+	}
+	if slots.without(c.used) != slots {
+		return fault.Corruptf("the space at offset %d has two owners", addr)
+	}
+	a.take(int(addr/ChunkSize), slots)
+	if c.whole = whole; !whole {
+		c.backed = c.backed.or(slots)
+	}
+	return nil
+}
+
+// Owned reports whether the n bytes at addr are allocated, as a whole chunk or as slots.
+func (p *Pool) Owned(addr Addr, n int, whole bool) bool {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	i := int(addr / ChunkSize)
+	return i < len(a.chunks) && a.chunks[i].whole == whole && slotsOf(addr, n).without(a.chunks[i].used).empty()
+}
+
+// AllocChunk returns a whole chunk, whose first n bytes have blocks. It fails with
+// ErrNoSpace unless reserve more chunks, with all their blocks, stay free.
+func (p *Pool) AllocChunk(n, reserve int) (Addr, error) {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if reserve > 0 {
+		if err := p.keepSpare(reserve + 1); err != nil {
+			return 0, err
+		}
+	}
+	i, err := p.freeChunk(slotsOf(0, n), true)
+	if err != nil {
+		return 0, err
+	}
+	a.take(i, allSlots)
+	a.chunks[i].whole = true
+	return Addr(i) * ChunkSize, nil
+}
+
+// Extend gives blocks to the first n bytes of a whole chunk, under AllocChunk's condition.
+func (p *Pool) Extend(addr Addr, n, reserve int) error {
+	p.alloc.mu.Lock()
+	defer p.alloc.mu.Unlock()
+	if err := p.keepSpare(reserve); err != nil {
+		return err
+	}
+	return p.back(int(addr/ChunkSize), slotsOf(0, n))
+}
+
+// keepSpare makes sure that n free chunks have all their blocks.
+func (p *Pool) keepSpare(n int) error {
+	for missing := n - p.alloc.spares(); missing > 0; missing-- {
+		if _, err := p.freeChunk(allSlots, false); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *allocator) spares() (n int) {
+	for i := range a.chunks {
+		if a.chunks[i].spare() {
+			n++
+		}
+	}
+	return n
+}
+
+// Spares returns the number of free chunks that have all their blocks, after trying to
+// make it want.
+func (p *Pool) Spares(want int) int {
+	p.alloc.mu.Lock()
+	defer p.alloc.mu.Unlock()
+	_ = p.keepSpare(want) // the count tells how far it got
+	return p.alloc.spares()
+}
+
+// freeChunk finds a free chunk and gives blocks to the slots named.
+func (p *Pool) freeChunk(slots bitmap, maySpare bool) (int, error) {
+	a := &p.alloc
+	taken := 0
+	for i := range a.chunks {
+		if c := &a.chunks[i]; c.spare() && maySpare {
+			return i, nil
+		} else if c.spare() || !c.free() {
+			taken++
+		}
+	}
+	if limit := p.cfg.MaxSize; limit > 0 && int64(taken+1)*ChunkSize > limit {
+		return 0, fmt.Errorf("%w: the store has reached its MaxSize of %d bytes", fault.ErrNoSpace, limit)
+	}
+	var full error
+	for i := range a.chunks {
+		// On a full file system, a chunk that had blocks when the store was opened may
+		// still be had.
+		if c := &a.chunks[i]; c.free() && !c.spare() && (full == nil || c.inherited) {
+			if full = p.back(i, slots); !errors.Is(full, fault.ErrNoSpace) {
+				return i, full
+			}
+		}
+	}
+	if full != nil {
+		return 0, full
+	}
+	if Addr(len(a.chunks))*ChunkSize > MaxAddr {
+		return 0, fmt.Errorf("%w: the pool has reached the largest size of its format", fault.ErrNoSpace)
+	}
+	a.chunks = append(a.chunks, chunk{})
+	return len(a.chunks) - 1, p.back(len(a.chunks)-1, slots)
+}
+
+// AllocSlots returns adjacent slots that hold n bytes. It may use up the reserve.
+func (p *Pool) AllocSlots(n int) (Addr, error) {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	count := (n + SlotSize - 1) / SlotSize
+	i, first, ok := a.backedSlots(count)
+	if !ok {
+		var err error
+		if i, first, err = p.newSlots(count); err != nil {
+			return 0, err
+		}
+		a.firstSlot = min(a.firstSlot, i)
+	}
+	a.take(i, slotRun(first, count))
+	return Addr(i)*ChunkSize + Addr(first)*SlotSize, nil
+}
+
+func (a *allocator) backedSlots(count int) (i, first int, ok bool) {
+	for i := a.firstSlot; i < len(a.chunks); i++ {
+		c := &a.chunks[i]
+		open := c.backed.without(c.used)
+		if open.empty() || c.free() {
+			if i == a.firstSlot {
+				a.firstSlot++
+			}
+		} else if first, ok := open.find(count); ok {
+			return i, first, true
+		}
+	}
+	return 0, 0, false
+}
+
+// newSlots gives blocks to slots of a divided chunk, or else divides another chunk.
+func (p *Pool) newSlots(count int) (i, first int, err error) {
+	a := &p.alloc
+	// Blocks are taken ahead in proportion to what tables hold, so a small store stays small.
+	ahead := count
+	for i := range a.chunks {
+		if c := &a.chunks[i]; !c.whole && ahead < slotsPerChunk {
+			ahead += c.used.count()
+		}
+	}
+	for i := range a.chunks {
+		c := &a.chunks[i]
+		if first, ok := allSlots.without(c.used).find(count); ok && !c.free() {
+			if p.back(i, slotRun(first, ahead).without(c.used)) == nil || p.back(i, slotRun(first, count)) == nil {
+				return i, first, nil
+			}
+			break
+		}
+	}
+	i, err = p.freeChunk(slotRun(0, ahead), true)
+	return i, 0, err
+}
+
+// Free returns the slots of the n bytes at addr, or the whole chunk that starts there.
+func (p *Pool) Free(addr Addr, n int) {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	c, slots := &a.chunks[addr/ChunkSize], slotsOf(addr, n)
+	c.used, c.whole = c.used.without(slots), false
+	a.inUse.Add(-int64(slots.count()) * SlotSize)
+	a.firstSlot = min(a.firstSlot, int(addr/ChunkSize))
+}

@@ -1,0 +1,179 @@
+package pmem
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+)
+
+var zeros [64 << 10]byte
+
+// back gives file blocks to those of the slots of chunk i that may lack them. The slots
+// hold nothing, and the allocator is locked.
+func (p *Pool) back(i int, slots bitmap) error {
+	c := &p.alloc.chunks[i]
+	for first, n := range slots.without(c.backed).runs {
+		if err := p.allocate(Addr(i)*ChunkSize+Addr(first)*SlotSize, n*SlotSize); err != nil {
+			c.inherited = true // it may have got some of the blocks
+			return err
+		}
+		c.backed = c.backed.or(slotRun(first, n))
+	}
+	return nil
+}
+
+func (p *Pool) allocate(addr Addr, n int) error {
+	if err := p.checkSize(); err != nil {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		if err := t.Allocate(addr, n); err != nil {
+			return spaceError(err)
+		}
+	}
+	end := int64(addr) + int64(n)
+	if err := p.mapUpTo(end); err != nil {
+		return err
+	}
+	err := allocateBlocks(p.file, int64(addr), int64(n))
+	if errors.Is(err, errors.ErrUnsupported) {
+		err = p.writeZeros(addr, n)
+	}
+	if err != nil {
+		return fmt.Errorf("grow the pool: %w", spaceError(err))
+	}
+	if end > p.size.Load() {
+		p.size.Store(end)
+		// The new size is durable before the manifest can name what lies beyond the old.
+		if p.media != EmulatedPM {
+			if err := p.syncAll(UseSpace); err != nil {
+				return err
+			}
+		}
+	}
+	if p.media != File {
+		populate(p.Bytes(addr, n))
+	}
+	return nil
+}
+
+// checkSize notices a file that was cut under the open store. Growing it would hide that.
+func (p *Pool) checkSize() error {
+	if err := p.Err(); err != nil {
+		return err
+	}
+	info, err := p.file.Stat()
+	if err == nil && info.Size() < p.size.Load() {
+		return p.Fail(fault.Corruptf("the pool file was truncated from %d to %d bytes", p.size.Load(), info.Size()))
+	}
+	return err
+}
+
+func (p *Pool) writeZeros(addr Addr, n int) error {
+	for done := 0; done < n; done += len(zeros) {
+		if err := p.writeAt(zeros[:min(len(zeros), n-done)], addr+Addr(done)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// PrepareLog readies n allocated bytes at addr for many small syncs. On a file it writes
+// them once, so that no later sync has to update the file system's own records as well.
+func (p *Pool) PrepareLog(addr Addr, n int) error {
+	if p.media != File {
+		return nil
+	}
+	if err := p.checkSize(); err != nil {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		t.Punch(addr, n)
+	}
+	if err := p.writeZeros(addr, n); err != nil {
+		return err
+	}
+	return p.Persist(UseSpace, addr, n)
+}
+
+// Trim gives the blocks of free chunks back to the file system, except for those of the
+// lowest spare ones. If thorough, it also gives back those of free slots.
+func (p *Pool) Trim(spare int, thorough bool) error {
+	if err := p.Err(); err != nil {
+		return err
+	}
+	if thorough {
+		p.Spares(spare) // an inherited chunk with blocks is better kept than given away
+	}
+	// The lock is dropped between chunks, so that a long trim holds up no writer.
+	for i, more := 0, true; more; i++ {
+		var err error
+		if more, err = p.trimChunk(i, &spare, thorough); err != nil {
+			return fmt.Errorf("shrink the pool: %w", err)
+		}
+	}
+	return p.truncate()
+}
+
+func (p *Pool) trimChunk(i int, spare *int, thorough bool) (more bool, err error) {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if i >= len(a.chunks) {
+		return false, nil
+	}
+	c := &a.chunks[i]
+	if c.spare() && *spare > 0 {
+		*spare--
+		return true, nil
+	}
+	if !thorough && !c.spare() {
+		return true, nil
+	}
+	unused := c.backed.without(c.used)
+	if c.inherited {
+		unused = allSlots.without(c.used)
+	}
+	c.backed, c.inherited = c.backed.without(unused), c.inherited && c.whole
+	for first, n := range unused.runs {
+		addr := Addr(i)*ChunkSize + Addr(first)*SlotSize
+		if t := p.cfg.Tracer; t != nil {
+			t.Punch(addr, n*SlotSize)
+		}
+		err := punchHole(p.file, int64(addr), int64(n)*SlotSize)
+		if err != nil && !errors.Is(err, errors.ErrUnsupported) {
+			return false, spaceError(err)
+		}
+	}
+	return true, nil
+}
+
+// truncate cuts off the free chunks without blocks at the end of the file.
+func (p *Pool) truncate() error {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	n := len(a.chunks)
+	for c := &a.chunks[n-1]; c.free() && c.backed.empty() && !c.inherited; c = &a.chunks[n-1] {
+		n-- // ends at the header's chunk
+	}
+	size := int64(n) * ChunkSize
+	if !mapsPastEOF || size >= p.size.Load() {
+		return nil
+	}
+	if t := p.cfg.Tracer; t != nil {
+		t.Truncate(size)
+	}
+	a.chunks = a.chunks[:n]
+	p.size.Store(size)
+	return p.file.Truncate(size)
+}
+
+// spaceError marks an error that comes from a full file system as ErrNoSpace.
+func spaceError(err error) error {
+	if err != nil && isFull(err) && !errors.Is(err, fault.ErrNoSpace) {
+		return fmt.Errorf("%w: %w", fault.ErrNoSpace, err)
+	}
+	return err
+}

@@ -1,0 +1,157 @@
+package pmem
+
+import (
+	"fmt"
+	"os"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+)
+
+// maxBurst bounds one call into assembly, which the collector cannot preempt.
+const maxBurst = 256 << 10
+
+// Write stores b at addr and makes it durable, with one fence or one sync.
+// Both addr and len(b) are multiples of 8.
+func (p *Pool) Write(use Use, addr Addr, b []byte) error {
+	if err := p.Stream(use, addr, b); err != nil || p.media != File {
+		return err
+	}
+	return p.Persist(use, addr, len(b))
+}
+
+// Stream stores b at addr, to be durable after the next Drain at the latest.
+// Both addr and len(b) are multiples of 8.
+func (p *Pool) Stream(use Use, addr Addr, b []byte) error {
+	if p.media == File && !coherentWrites {
+		return p.Store(addr, b)
+	}
+	if err := p.Err(); err != nil {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		t.Store(addr, b)
+		if p.media != File {
+			if err := t.Persist(use, addr, len(b)); err != nil {
+				return p.Fail(err)
+			}
+		}
+	}
+	if p.media == File {
+		// A system call is cheaper than the page faults that follow each sync of a mapping.
+		return p.Fail(p.writeAt(b, addr))
+	}
+	return p.Fail(streamCopy(p.Bytes(addr, len(b)), b))
+}
+
+func (p *Pool) writeAt(b []byte, addr Addr) error {
+	_, err := p.file.WriteAt(b, int64(addr))
+	return spaceError(err)
+}
+
+func streamCopy(dst, src []byte) (err error) {
+	defer fault.Catch(fault.Arm(), &err)
+	for len(src) > maxBurst {
+		streamAndFence(dst[:maxBurst], src[:maxBurst])
+		dst, src = dst[maxBurst:], src[maxBurst:]
+	}
+	streamAndFence(dst, src)
+	return nil
+}
+
+// Store stores b at addr. It then survives the process, but not a power loss until Persist.
+// Eight aligned bytes are stored as one word, which cannot tear.
+func (p *Pool) Store(addr Addr, b []byte) error {
+	if err := p.Err(); err != nil {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		t.Store(addr, b)
+	}
+	return p.Fail(cachedCopy(p.Bytes(addr, len(b)), b))
+}
+
+func cachedCopy(dst, src []byte) (err error) {
+	defer fault.Catch(fault.Arm(), &err)
+	if word := unsafe.Pointer(unsafe.SliceData(dst)); len(src) == 8 && uintptr(word)%8 == 0 {
+		var aligned uint64
+		copy((*[8]byte)(unsafe.Pointer(&aligned))[:], src)
+		atomic.StoreUint64((*uint64)(word), aligned)
+		return nil
+	}
+	copy(dst, src)
+	return nil
+}
+
+// Persist makes the n bytes at addr durable.
+func (p *Pool) Persist(use Use, addr Addr, n int) error {
+	if err := p.Err(); err != nil || n == 0 {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		if err := t.Persist(use, addr, n); err != nil {
+			return p.Fail(fmt.Errorf("sync the pool: %w", err))
+		}
+	}
+	if p.media != File {
+		return p.Fail(p.flush(p.Bytes(addr, n)))
+	}
+	start := addr &^ Addr(os.Getpagesize()-1)
+	if err := syncRange(p.file, p.Bytes(start, int(addr-start)+n)); err != nil {
+		return p.Fail(fmt.Errorf("sync the pool: %w", spaceError(err)))
+	}
+	return nil
+}
+
+func (p *Pool) flush(b []byte) (err error) {
+	defer fault.Catch(fault.Arm(), &err)
+	if p.eADR {
+		b = nil // the cache is inside the persistence domain
+	}
+	for ; len(b) > maxBurst; b = b[maxBurst:] {
+		flushAndFence(b[:maxBurst])
+	}
+	flushAndFence(b)
+	return nil
+}
+
+// Drain makes all that was streamed durable.
+func (p *Pool) Drain(use Use) error {
+	if p.media != File {
+		return p.Err() // each Stream ended with a fence
+	}
+	return p.syncAll(use)
+}
+
+// syncAll makes the file's size and all its bytes durable.
+func (p *Pool) syncAll(use Use) error {
+	err := p.Err()
+	if err != nil {
+		return err
+	}
+	if t := p.cfg.Tracer; t != nil {
+		err = t.Sync(use)
+	}
+	if err == nil {
+		err = syncFile(p.file, *p.chunks.Load())
+	}
+	if err != nil {
+		return p.Fail(fmt.Errorf("sync the pool: %w", spaceError(err)))
+	}
+	return nil
+}
+
+// Reassert makes durable the n bytes that an earlier process left at addr. It writes them
+// again, because after a failed sync the system takes pages for clean that never arrived.
+func (p *Pool) Reassert(use Use, addr Addr, n int) (err error) {
+	defer fault.Catch(fault.Arm(), &err)
+	buf := make([]byte, min(n, 64<<10))
+	for done := 0; done < n; done += len(buf) {
+		b := buf[:copy(buf, p.Bytes(addr+Addr(done), n-done))]
+		if err := p.Store(addr+Addr(done), b); err != nil {
+			return err
+		}
+	}
+	return p.Persist(use, addr, n)
+}

@@ -1,0 +1,85 @@
+//go:build unix
+
+package pmem
+
+import (
+	"errors"
+	"io"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+)
+
+const mapsPastEOF = true
+
+func mapFile(f *os.File, offset int64, n int, writable, dax bool) ([]byte, error) {
+	prot, flags := unix.PROT_READ, unix.MAP_SHARED
+	if writable {
+		prot |= unix.PROT_WRITE
+	}
+	if dax {
+		flags = mapDAX
+	}
+	return mapAligned(int(f.Fd()), offset, n, prot, flags)
+}
+
+func lockDir(dir string, shared bool) (io.Closer, error) {
+	d, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	how := unix.LOCK_EX
+	if shared {
+		how = unix.LOCK_SH
+	}
+	if err = retry(func() error { return unix.Flock(int(d.Fd()), how|unix.LOCK_NB) }); err == nil {
+		return dirLock{d}, nil
+	}
+	return nil, errors.Join(lockError(err), d.Close())
+}
+
+// lockError marks the error of taking what another holds as ErrLocked.
+func lockError(err error) error {
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return fault.ErrLocked
+	}
+	return err
+}
+
+type dirLock struct{ dir *os.File }
+
+// Close unlocks first, because a child between fork and exec shares the descriptor.
+func (l dirLock) Close() error {
+	return errors.Join(unix.Flock(int(l.dir.Fd()), unix.LOCK_UN), l.dir.Close())
+}
+
+func syncDir(dir string) error {
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Sync(), d.Close())
+}
+
+func allocatedSize(f *os.File) int64 {
+	info, err := f.Stat()
+	if err != nil {
+		return 0
+	}
+	return info.Sys().(*syscall.Stat_t).Blocks * 512
+}
+
+func isFull(err error) bool {
+	return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EFBIG)
+}
+
+func retry(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
