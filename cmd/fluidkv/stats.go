@@ -1,0 +1,68 @@
+package main
+
+import (
+	"fmt"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fluidkv/fluidkv"
+)
+
+// storeStats are the figures that describe a store at rest. The library's counters start
+// from zero at each Open, so they would tell nothing here.
+type storeStats struct {
+	Media            string     `json:"media"`
+	FlushInstruction string     `json:"flush_instruction"`
+	FastStore        stageStats `json:"fast_store"`
+	BufferStore      stageStats `json:"buffer_store"`
+	StableStore      stageStats `json:"stable_store"`
+	Ranges           int        `json:"ranges"`
+	MemoryBudget     int64      `json:"memory_budget_bytes"`
+	MemoryUsed       int64      `json:"memory_used_bytes"`
+	SpaceUsed        int64      `json:"space_used_bytes"`
+	SpaceLive        int64      `json:"space_live_bytes"`
+	SpaceReclaimable int64      `json:"space_reclaimable_bytes"`
+}
+
+type stageStats struct {
+	Records int64 `json:"records"`
+	Bytes   int64 `json:"bytes"`
+	Trees   int   `json:"trees"`
+}
+
+func (s stageStats) String() string {
+	return fmt.Sprintf("%s, %s, %s", plural(s.Records, "record"), formatBytes(s.Bytes), plural(int64(s.Trees), "tree"))
+}
+
+func (t *tool) statsCommand() *cobra.Command {
+	return operands(&cobra.Command{
+		Use:   "stats DIR",
+		Short: "Show the store's medium, stages, memory and space",
+		Long: "Show the store's medium, stages, memory and space. A stage's records include deletions\n" +
+			"and old versions, until a compaction drops them.",
+		RunE: func(_ *cobra.Command, args []string) error {
+			return t.withStore(args[0], reading, func(db *fluidkv.DB) error { return t.printStats(db.Stats()) })
+		},
+	})
+}
+
+func (t *tool) printStats(all fluidkv.Stats) error {
+	s := storeStats{
+		Media: all.Media.String(), FlushInstruction: all.FlushInstruction,
+		FastStore: stageStats(all.FastStore), BufferStore: stageStats(all.BufferStore), StableStore: stageStats(all.StableStore),
+		Ranges: all.Ranges, MemoryBudget: all.MemoryBudget, MemoryUsed: all.MemoryUsed,
+		SpaceUsed: all.SpaceUsed, SpaceLive: all.SpaceLive, SpaceReclaimable: all.SpaceReclaimable,
+	}
+	if t.json {
+		return writeJSON(t.stdout, s)
+	}
+	w := tabwriter.NewWriter(t.stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "Media\t%s (%s)\n", s.Media, s.FlushInstruction)
+	fmt.Fprintf(w, "FastStore\t%v\nBufferStore\t%v\nStableStore\t%v\n", s.FastStore, s.BufferStore, s.StableStore)
+	fmt.Fprintf(w, "Key ranges\t%d\n", s.Ranges)
+	fmt.Fprintf(w, "Memory\t%s of a budget of %s\n", formatBytes(s.MemoryUsed), formatBytes(s.MemoryBudget))
+	fmt.Fprintf(w, "Space\t%s used, %s live, %s reclaimable\n",
+		formatBytes(s.SpaceUsed), formatBytes(s.SpaceLive), formatBytes(s.SpaceReclaimable))
+	return w.Flush()
+}
