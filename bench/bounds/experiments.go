@@ -11,6 +11,7 @@ import (
 
 	"github.com/fluidkv/fluidkv"
 	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/engine"
 	"github.com/fluidkv/fluidkv/bench/internal/host"
 	"github.com/fluidkv/fluidkv/bench/internal/workload"
 )
@@ -186,7 +187,7 @@ func pop(db *fluidkv.DB, want []byte) error {
 	if it.First() && bytes.Equal(it.Key(), want) {
 		err = db.Delete(it.Key())
 	} else {
-		err = errors.Join(it.Err(), fmt.Errorf("%w: the queue does not start at %x", driver.ErrWrongResult, want))
+		err = errors.Join(it.Err(), fmt.Errorf("%w: the queue does not start at %x", engine.ErrWrongResult, want))
 	}
 	return errors.Join(err, it.Close())
 }

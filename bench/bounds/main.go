@@ -7,25 +7,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/pflag"
 
 	"github.com/fluidkv/fluidkv/bench/internal/child"
 	"github.com/fluidkv/fluidkv/bench/internal/choice"
+	"github.com/fluidkv/fluidkv/bench/internal/program"
 )
 
 func main() {
 	child.Serve(doJob)
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	stop()
-	if err != nil && !errors.Is(err, pflag.ErrHelp) {
-		fmt.Fprintln(os.Stderr, "bounds:", err)
-		os.Exit(1)
-	}
+	program.Main("bounds", run)
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
@@ -43,8 +35,8 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	if flags.NArg() > 0 {
 		return fmt.Errorf("unexpected argument %q: name rows with --row", flags.Arg(0))
 	}
-	if !(l.scale > 0 && l.scale <= 1000) {
-		return fmt.Errorf("--scale must be above 0 and at most 1000, but is %g", l.scale)
+	if err := program.CheckScale(l.scale); err != nil {
+		return err
 	}
 	chosen, err := choice.Pick("row", rows(), row.names, *wanted)
 	if err != nil {
@@ -73,7 +65,7 @@ func (l *lab) report(ctx context.Context, chosen []row, w io.Writer) error {
 	for _, r := range chosen {
 		results, err := l.measure(ctx, r.needs)
 		if ctx.Err() != nil {
-			return errors.New("interrupted")
+			return ctx.Err()
 		}
 		fmt.Fprintf(w, "\n[%s] %s\n", r.name, r.title)
 		if err != nil {

@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
-	"runtime/debug"
 	"time"
 
 	"github.com/fluidkv/fluidkv/bench/internal/engine"
 	"github.com/fluidkv/fluidkv/bench/internal/host"
-	"github.com/fluidkv/fluidkv/bench/internal/workload"
 )
 
 // Driver is an open store and the measurements made on it so far. It is for one goroutine.
@@ -46,7 +43,7 @@ func (d *Driver) Close() error {
 func (d *Driver) Result() *Result {
 	result := d.result
 	result.Timeline, result.Space = d.monitor.timeline, host.Space(d.dir)
-	result.PeakDRAM = max(result.PeakDRAM, d.monitor.gauge.Read())
+	result.PeakDRAM, result.Store = max(result.PeakDRAM, d.monitor.gauge.Read()), d.Store.Stats()
 	return &result
 }
 
@@ -63,7 +60,7 @@ func (d *Driver) RunPlan(ctx context.Context) error {
 // RunPhase runs one phase. If ctx ends, it returns its error with the result so far.
 func (d *Driver) RunPhase(ctx context.Context, phase Phase) (PhaseResult, error) {
 	if d.level != nil {
-		if err := runWorkers(ctx, d.level()); err != nil {
+		if err := runWorkers(ctx, d.level(), func() {}); err != nil {
 			return PhaseResult{}, err
 		}
 		d.level = nil
@@ -106,105 +103,4 @@ func (d *Driver) run(ctx context.Context, t *task) (PhaseResult, error) {
 		return result, fmt.Errorf("%s, phase %s: %w", d.result.Engine, t.phase.Name, err)
 	}
 	return result, nil
-}
-
-func (d *Driver) prepare(phase Phase) (*task, error) {
-	switch phase.Action {
-	case Load, BatchLoad:
-		return d.prepareLoad(phase), nil
-	case ReadAll:
-		return d.prepareReadAll(phase), nil
-	case RemoveAll:
-		d.loaded = false
-		return d.prepareSequence(phase, workload.Remove), nil
-	case Warm:
-		return &task{phase: phase, work: d.warm}, nil
-	case Settle:
-		return &task{phase: phase, work: d.Store.Settle}, nil
-	case Run:
-		return d.prepareRun(phase), nil
-	}
-	return nil, fmt.Errorf("unknown action %q", phase.Action)
-}
-
-func (d *Driver) newWorkers(sources []workload.Source, latencySampling float64) []*worker {
-	workers := make([]*worker, len(sources))
-	for i, source := range sources {
-		w := &worker{
-			source: source, session: d.Store.NewSession(), scratch: engine.NewValueBuffer(),
-			watch: newStopwatch(latencySampling, d.plan.Seed+uint64(i)), visit: func(_, _ []byte) {},
-		}
-		if d.plan.CheckReads {
-			w.checked = &d.plan.Data
-		}
-		if d.plan.CheckReads && d.plan.CheckScans {
-			w.visit = w.checkRecord
-		}
-		workers[i] = w
-	}
-	return workers
-}
-
-// prepareSequence gives each thread its share of the records, in order.
-func (d *Driver) prepareSequence(phase Phase, kind workload.Kind) *task {
-	sources := make([]workload.Source, phase.Threads)
-	for t := range sources {
-		from, to := workload.Share(d.plan.Data.Records, t, phase.Threads)
-		sources[t] = workload.NewSequence(d.plan.Data, kind, from, to, 1)
-	}
-	return &task{phase: phase, total: d.plan.Data.Records, workers: d.newWorkers(sources, phase.LatencySampling)}
-}
-
-func (d *Driver) prepareLoad(phase Phase) *task {
-	t := d.prepareSequence(phase, workload.Insert)
-	if phase.Action == BatchLoad {
-		for _, w := range t.workers {
-			w.loader = d.Store.NewLoader()
-		}
-	}
-	t.after = func(*PhaseResult) error {
-		d.loaded = true
-		if phase.Action == BatchLoad {
-			t.workers = nil
-			debug.FreeOSMemory() // or the batches count towards the next phase's memory
-		}
-		return nil
-	}
-	return t
-}
-
-func (d *Driver) prepareReadAll(phase Phase) *task {
-	t := d.prepareSequence(phase, workload.Read)
-	t.after = func(r *PhaseResult) error {
-		if missing := r.Completed.Read - r.Succeeded.Read; missing > 0 {
-			return fmt.Errorf("%w: %d of the %d loaded keys are missing", ErrWrongResult, missing, r.Completed.Read)
-		}
-		d.loaded = true
-		return nil
-	}
-	return t
-}
-
-func (d *Driver) warm(context.Context) error {
-	n, err := d.Store.NewSession().Scan(nil, math.MaxInt, func(_, _ []byte) {})
-	if want := d.plan.Data.Records; err == nil && d.plan.CheckReads && uint64(n) != want {
-		err = fmt.Errorf("%w: a scan of everything gave %d records of %d", ErrWrongResult, n, want)
-	}
-	d.loaded = d.loaded || d.plan.CheckReads && err == nil
-	return err
-}
-
-func (d *Driver) prepareRun(phase Phase) *task {
-	run := &workload.Run{
-		Data: d.plan.Data, Mix: phase.Mix, Operations: phase.Operations, Unsure: !d.loaded,
-		Seed: d.plan.Seed + uint64(len(d.result.Phases))<<32, // or a phase would find the last one's keys cached
-	}
-	sources := run.Sources(phase.Threads)
-	d.loaded = d.loaded && phase.Mix.Remove == 0
-	d.level = func() []*worker {
-		var rest []workload.Source
-		rest, d.plan.Data.Records = run.Level(sources)
-		return d.newWorkers(rest, 0)
-	}
-	return &task{phase: phase, total: phase.Operations, workers: d.newWorkers(sources, phase.LatencySampling)}
 }

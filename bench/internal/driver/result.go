@@ -17,6 +17,7 @@ type Result struct {
 	Timeline    []Moment      `json:"timeline,omitempty"`
 	PeakDRAM    int64         `json:"peak_dram_bytes"` // anonymous memory of the whole process
 	Space       int64         `json:"space_bytes"`     // allocated to the store's files at the end
+	Store       *engine.Stats `json:"store,omitempty"` // at the end
 	Interrupted bool          `json:"interrupted"`     // the last phase is cut short, and the rest are missing
 }
 

@@ -28,8 +28,9 @@ func (t *task) done() int64 {
 	return sum
 }
 
-// runWorkers returns when all have finished, one has failed, or ctx has ended.
-func runWorkers(ctx context.Context, workers []*worker) error {
+// runWorkers returns when all have finished, one has failed, or ctx has ended. On a failure
+// it calls failed, which must release any worker that waits for its source.
+func runWorkers(ctx context.Context, workers []*worker, failed func()) error {
 	var shared struct {
 		_    workload.Pad
 		stop atomic.Bool
@@ -44,6 +45,7 @@ func runWorkers(ctx context.Context, workers []*worker) error {
 			if err := w.run(&shared.stop); err != nil {
 				once.Do(func() { first = err })
 				shared.stop.Store(true)
+				failed()
 			}
 		})
 	}
@@ -55,7 +57,7 @@ func runWorkers(ctx context.Context, workers []*worker) error {
 func (t *task) measure(ctx context.Context, m *monitor) (PhaseResult, error) {
 	result := PhaseResult{Name: t.phase.Name, Action: t.phase.Action}
 	if t.work == nil {
-		t.work = func(ctx context.Context) error { return runWorkers(ctx, t.workers) }
+		t.work = func(ctx context.Context) error { return runWorkers(ctx, t.workers, func() {}) }
 	}
 	start := time.Now()
 	if t.phase.Duration > 0 {

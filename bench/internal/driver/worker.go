@@ -2,7 +2,6 @@ package driver
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -10,9 +9,6 @@ import (
 	"github.com/fluidkv/fluidkv/bench/internal/engine"
 	"github.com/fluidkv/fluidkv/bench/internal/workload"
 )
-
-// ErrWrongResult is wrapped by the error of a run whose engine returned what it must not.
-var ErrWrongResult = errors.New("wrong result")
 
 // publishEvery is how many operations a worker does between reports to the monitor.
 const publishEvery = 16
@@ -130,7 +126,7 @@ func (w *worker) scan(op *workload.Op) (bool, error) {
 	w.visited = 0
 	n, err := w.session.Scan(op.Key, op.Limit, w.visit)
 	if err == nil && w.checked != nil && n == 0 && op.Expect == workload.Present {
-		err = fmt.Errorf("%w: the scan found nothing", ErrWrongResult)
+		err = fmt.Errorf("%w: the scan found nothing", engine.ErrWrongResult)
 	}
 	if err == nil {
 		err = w.scanErr
@@ -141,11 +137,11 @@ func (w *worker) scan(op *workload.Op) (bool, error) {
 func (w *worker) checkRead(op *workload.Op, value []byte, found bool) error {
 	switch {
 	case !found && op.Expect == workload.Present:
-		return fmt.Errorf("%w: a key that was written is missing", ErrWrongResult)
+		return fmt.Errorf("%w: a key that was written is missing", engine.ErrWrongResult)
 	case !found:
 		return nil
 	case op.Expect == workload.Absent:
-		return fmt.Errorf("%w: found a key that was never written", ErrWrongResult)
+		return fmt.Errorf("%w: found a key that was never written", engine.ErrWrongResult)
 	}
 	return w.checkValue(op.Key, value)
 }
@@ -154,7 +150,7 @@ func (w *worker) checkValue(key, value []byte) error {
 	if w.checked.ValidSize(len(value)) && workload.Tagged(key, value) {
 		return nil
 	}
-	return fmt.Errorf("%w: the value %.32q of %d bytes was never written under %q", ErrWrongResult, value, len(value), key)
+	return fmt.Errorf("%w: the value %.32q of %d bytes was never written under %q", engine.ErrWrongResult, value, len(value), key)
 }
 
 func (w *worker) checkRecord(key, value []byte) {
@@ -163,9 +159,9 @@ func (w *worker) checkRecord(key, value []byte) {
 		return
 	case first && w.op.Expect == workload.Present && !bytes.Equal(key, w.op.Key),
 		first && bytes.Compare(key, w.op.Key) < 0:
-		w.scanErr = fmt.Errorf("%w: the scan began at %q", ErrWrongResult, key)
+		w.scanErr = fmt.Errorf("%w: the scan began at %q", engine.ErrWrongResult, key)
 	case !first && bytes.Compare(key, w.scratch) <= 0:
-		w.scanErr = fmt.Errorf("%w: the scan gave %q after %q", ErrWrongResult, key, w.scratch)
+		w.scanErr = fmt.Errorf("%w: the scan gave %q after %q", engine.ErrWrongResult, key, w.scratch)
 	default:
 		w.scanErr = w.checkValue(key, value)
 	}

@@ -47,14 +47,14 @@ type Loader interface {
 
 // Config says how to open a store. The peers follow it as far as they can.
 type Config struct {
-	Name       string
-	Dir        string
-	Threads    int
-	Media      fluidkv.Media
-	Durability fluidkv.Durability
-	Budget     int64
-	MaxSize    int64
-	Tuning     fluidkv.Tuning
+	Name       string             `json:"engine"`
+	Dir        string             `json:"dir,omitempty"`
+	Threads    int                `json:"threads"`
+	Media      fluidkv.Media      `json:"media"`
+	Durability fluidkv.Durability `json:"durability"`
+	Budget     int64              `json:"budget_bytes"`
+	MaxSize    int64              `json:"max_size_bytes"`
+	Tuning     fluidkv.Tuning     `json:"tuning"`
 }
 
 // Synced reports whether FluidKV's writes would survive power loss, so that a peer must sync.

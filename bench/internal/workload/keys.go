@@ -46,6 +46,14 @@ func (d Dataset) KeySpace() uint64 {
 	return math.MaxUint64
 }
 
+// LongestKey returns the most bytes in a key, without the prefix.
+func (d Dataset) LongestKey() int {
+	if d.Keys == KeysYCSB || d.Keys == KeysYCSBOrdered {
+		return len("user") + max(d.KeySize, len("9223372036854775807"))
+	}
+	return d.KeySize
+}
+
 // absentID maps a record's id to one that is never written: those count down from the top.
 func absentID(id uint64) uint64 { return ^id }
 

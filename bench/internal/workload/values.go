@@ -88,6 +88,14 @@ func (d *Dataset) valueSize(id uint64) int {
 	return 14 + spread%(300-13)
 }
 
+// LongestValue returns the most bytes in a value.
+func (d *Dataset) LongestValue() int {
+	if d.ETC {
+		return etcMaxSize
+	}
+	return d.ValueSize
+}
+
 // ValidSize reports whether a record of the dataset can have a value of this size.
 func (d *Dataset) ValidSize(size int) bool {
 	if d.ETC {

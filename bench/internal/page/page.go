@@ -1,0 +1,87 @@
+// Package page writes results as one HTML page. Its charts are inline SVG and it has no
+// script, so it works offline.
+package page
+
+import (
+	"bytes"
+	_ "embed"
+	"fmt"
+	"html/template"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/host"
+)
+
+// Page is a report. All its strings are plain text.
+type Page struct {
+	Title       string
+	Command     string
+	Environment host.Environment
+	Notes       []string
+	Sections    []Section
+	Timelines   []Timeline
+}
+
+// Section sets some measurements side by side.
+type Section struct {
+	Title   string
+	Verdict string
+	Entries []Entry
+}
+
+// Entry is one measurement.
+type Entry struct {
+	Label          string
+	Rate, Min, Max float64 // operations a second: the median and the spread
+	DRAM           float64 // bytes
+	Recovery       float64 // seconds; zero if not measured
+	Latency        *driver.Latency
+}
+
+// Timeline is one run, from moment to moment.
+type Timeline struct {
+	Title   string
+	Moments []driver.Moment
+}
+
+//go:embed page.html
+var layout string
+
+// Write writes the page to a file.
+func (p *Page) Write(path string) error {
+	t, err := template.New("page").Funcs(template.FuncMap{"count": Count, "mib": inMiB, "brief": brief}).Parse(layout)
+	if err != nil {
+		return err
+	}
+	var html bytes.Buffer
+	if err := t.Execute(&html, p); err != nil {
+		return fmt.Errorf("draw the page: %w", err)
+	}
+	return os.WriteFile(path, html.Bytes(), 0o644)
+}
+
+// Count writes a number to three digits, as in 2.41M.
+func Count(n float64) string {
+	n, _ = strconv.ParseFloat(strconv.FormatFloat(n, 'g', 3, 64), 64)
+	switch {
+	case n >= 1e6:
+		return fmt.Sprintf("%.4gM", n/1e6)
+	case n >= 1e3:
+		return fmt.Sprintf("%.3gk", n/1e3)
+	}
+	return fmt.Sprintf("%.3g", n)
+}
+
+func inMiB(bytes float64) float64 { return bytes / (1 << 20) }
+
+// brief writes a time to three digits.
+func brief(d time.Duration) string {
+	unit := time.Duration(1)
+	for d/unit >= 1000 {
+		unit *= 10
+	}
+	return d.Round(unit).String()
+}
