@@ -10,7 +10,7 @@ type probe struct {
 	phase  string
 }
 
-// benchCase compares a rate of FluidKV with the best of some others.
+// benchCase compares a rate of FluidKV with the best of some others or, in a sweep, lists rates.
 type benchCase struct {
 	name   string
 	groups []string

@@ -5,13 +5,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fluidkv/fluidkv/bench/internal/cli"
 	"github.com/fluidkv/fluidkv/bench/internal/driver"
 	"github.com/fluidkv/fluidkv/bench/internal/engine"
+	"github.com/fluidkv/fluidkv/bench/internal/page"
 	"github.com/fluidkv/fluidkv/bench/internal/workload"
 )
 
 // caseStudy lays out the fewest trials that measure the cases.
-func caseStudy(cases []benchCase, o *options) *study {
+func caseStudy(cases []benchCase, sweep bool, o *options) *study {
 	type place struct {
 		suite  *suite
 		engine string
@@ -19,7 +21,7 @@ func caseStudy(cases []benchCase, o *options) *study {
 	var s study
 	trials, measured := map[place]*trial{}, map[place][]string{}
 	for _, c := range cases {
-		group := comparison{Name: c.name, Title: c.title + ": " + describe(c.probes[0].suite, o.scale), Target: c.target}
+		group := comparison{Name: c.name, Title: c.title, Target: c.target}
 		for _, p := range c.probes {
 			if !slices.Contains(o.engines, p.engine) {
 				continue
@@ -32,7 +34,12 @@ func caseStudy(cases []benchCase, o *options) *study {
 			measured[at] = append(measured[at], p.phase)
 			group.Entries = append(group.Entries, entry{Label: p.label, trial: trials[at], phase: p.phase})
 		}
-		group.Ratio = slices.Contains(o.engines, fluidkvName)
+		if sweep && o.scale != 1 {
+			group.Title += fmt.Sprintf(" (records scaled by %g)", o.scale)
+		} else if !sweep {
+			group.Title += ": " + describe(c.probes[0].suite, o)
+			group.contest = slices.Contains(o.engines, fluidkvName)
+		}
 		s.Comparisons = append(s.Comparisons, group)
 	}
 	for at, t := range trials {
@@ -48,7 +55,7 @@ func scaled(data workload.Dataset, scale float64) workload.Dataset {
 	return data
 }
 
-func describe(s *suite, scale float64) string {
+func describe(s *suite, o *options) string {
 	if s.onDisk {
 		return "8+8 B records on the disk"
 	}
@@ -56,13 +63,17 @@ func describe(s *suite, scale float64) string {
 	if s.data.Keys != workload.KeysRandom {
 		size = fmt.Sprintf("%d B values", s.data.ValueSize)
 	}
-	return fmt.Sprintf("%s records, %s, %d MiB budget", count(float64(scaled(s.data, scale).Records)), size, s.budget>>20)
+	return fmt.Sprintf("%s records, %s, %d MiB budget", page.Count(float64(scaled(s.data, o.scale).Records)), size, o.config(s, fluidkvName).Budget>>20)
+}
+
+func (o *options) config(s *suite, name string) engine.Config {
+	return o.Store.Configure(engine.Config{Name: name, Threads: caseThreads, Media: s.media(), Budget: s.budget, Tuning: s.tuning})
 }
 
 func newCaseTrial(s *suite, name string, o *options) *trial {
-	t := &trial{Label: s.name, parent: o.poolPath, Job: job{
-		Config: engine.Config{Name: name, Threads: caseThreads, Media: s.media(), Budget: s.budget},
-		Plan:   driver.Plan{Data: scaled(s.data, o.scale), Seed: 1729, CheckReads: true},
+	t := &trial{Label: s.name, parent: o.PoolPath, Job: job{
+		Config: o.config(s, name), Crash: s.crash,
+		Plan: driver.Plan{Data: scaled(s.data, o.scale), Seed: 1729, CheckReads: true, CheckScans: o.Set.Changed("check_reads")},
 	}}
 	if s.onDisk {
 		t.parent = o.diskPath
@@ -83,6 +94,9 @@ func neededPhases(all []driver.Phase, measured []string, o *options) []driver.Ph
 			phase = batchLoad
 		}
 		phase.Duration = time.Duration(float64(phase.Duration) * max(o.scale, 0.05))
+		if o.HTML != "" {
+			phase.LatencySampling = cli.PageSampling
+		}
 		if phases = append(phases, phase); wanted {
 			last = len(phases)
 		}

@@ -1,16 +1,17 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 
 	"github.com/fluidkv/fluidkv/bench/internal/driver"
 	"github.com/fluidkv/fluidkv/bench/internal/host"
+	"github.com/fluidkv/fluidkv/bench/internal/page"
 )
 
 // study is some trials, and the comparisons that are drawn from them.
@@ -25,9 +26,9 @@ type comparison struct {
 	Name    string  `json:"name"`
 	Title   string  `json:"title"`
 	Entries []entry `json:"entries"`
-	Ratio   bool    `json:"-"`                // the first entry is set against the best of the rest
-	Times   float64 `json:"ratio,omitempty"`  // the outcome of that
-	Target  float64 `json:"target,omitempty"` // the least that Times should be
+	Ratio   float64 `json:"ratio,omitempty"`  // of the first entry to the best of the rest
+	Target  float64 `json:"target,omitempty"` // the least that Ratio should be
+	contest bool    // there is to be a ratio
 	best    string
 }
 
@@ -45,14 +46,14 @@ type entry struct {
 func (s *study) conclude() {
 	for i := range s.Comparisons {
 		c := &s.Comparisons[i]
-		c.Ratio = c.Ratio && len(c.Entries) > 1 && len(c.Entries[0].trial.Results) > 0
+		c.contest = c.contest && len(c.Entries) > 1 && len(c.Entries[0].trial.Results) > 0
 		c.Entries = slices.DeleteFunc(c.Entries, func(e entry) bool { return len(e.trial.Results) == 0 })
 		for j := range c.Entries {
 			c.Entries[j].conclude()
 		}
-		if c.Ratio && len(c.Entries) > 1 {
-			best := slices.MaxFunc(c.Entries[1:], func(a, b entry) int { return int(a.Rate.Median - b.Rate.Median) })
-			c.Times, c.best = c.Entries[0].Rate.Median/max(best.Rate.Median, 1), best.Label
+		if c.contest && len(c.Entries) > 1 {
+			best := slices.MaxFunc(c.Entries[1:], func(a, b entry) int { return cmp.Compare(a.Rate.Median, b.Rate.Median) })
+			c.Ratio, c.best = c.Entries[0].Rate.Median/max(best.Rate.Median, 1), best.Label
 		}
 	}
 	s.Comparisons = slices.DeleteFunc(s.Comparisons, func(c comparison) bool { return len(c.Entries) == 0 })
@@ -70,7 +71,7 @@ func (e *entry) conclude() {
 // typical returns the run whose rate is nearest to the median.
 func (e *entry) typical() *driver.Result {
 	distance := func(r *driver.Result) float64 { return math.Abs(r.Phase(e.phase).Rate - e.Rate.Median) }
-	return slices.MinFunc(e.trial.Results, func(a, b *driver.Result) int { return int(distance(a) - distance(b)) })
+	return slices.MinFunc(e.trial.Results, func(a, b *driver.Result) int { return cmp.Compare(distance(a), distance(b)) })
 }
 
 // remarks tell what else an entry's typical run showed.
@@ -83,7 +84,7 @@ func (e *entry) remarks() string {
 	if l := phase.Latency; l != nil {
 		remarks = append(remarks, fmt.Sprintf("p50 %s, p99.9 %s", l.At("50%"), l.At("99.9%")))
 	}
-	if s := phase.Store; s != nil && phase.Action == driver.Load {
+	if s := phase.Store; s != nil && phase.Completed.Insert == phase.Completed.Total() {
 		remarks = append(remarks, fmt.Sprintf("%d flushes, writers delayed %.2f s, write amplification %.2f, %.2f writes per fence",
 			s.Flushes, s.WriteDelay.Seconds(), s.WriteAmplification, s.WritesPerFence))
 	}
@@ -95,11 +96,11 @@ func (c *comparison) verdict() string {
 	if c.best == "" {
 		return ""
 	}
-	text := fmt.Sprintf("%.2fx %s", c.Times, c.best)
+	text := fmt.Sprintf("%.2fx %s", c.Ratio, c.best)
 	switch {
 	case c.Target == 0:
 		return text
-	case c.Times >= c.Target:
+	case c.Ratio >= c.Target:
 		return fmt.Sprintf("%s; target %gx: met", text, c.Target)
 	}
 	return fmt.Sprintf("%s; target %gx: MISSED", text, c.Target)
@@ -123,24 +124,12 @@ func (s *study) print(w io.Writer) error {
 	for _, c := range s.Comparisons {
 		fmt.Fprintf(table, "\n[%s] %s\n", c.Name, c.Title)
 		for _, e := range c.Entries {
-			fmt.Fprintf(table, "  %s\t%s ops/s\t(%s to %s, n=%d)\t%.0f MiB DRAM\t%s\n", e.Label, count(e.Rate.Median),
-				count(e.Rate.Min), count(e.Rate.Max), len(e.trial.Results), e.DRAM.Median/(1<<20), e.remarks())
+			fmt.Fprintf(table, "  %s\t%s ops/s\t(%s to %s, n=%d)\t%.0f MiB DRAM\t%s\n", e.Label, page.Count(e.Rate.Median),
+				page.Count(e.Rate.Min), page.Count(e.Rate.Max), len(e.trial.Results), e.DRAM.Median/(1<<20), e.remarks())
 		}
 		if verdict := c.verdict(); verdict != "" {
 			fmt.Fprintf(table, "  => %s\n", verdict)
 		}
 	}
 	return table.Flush()
-}
-
-// count writes a number to three digits, as in 2.41M.
-func count(n float64) string {
-	n, _ = strconv.ParseFloat(strconv.FormatFloat(n, 'g', 3, 64), 64)
-	switch {
-	case n >= 1e6:
-		return fmt.Sprintf("%.4gM", n/1e6)
-	case n >= 1e3:
-		return fmt.Sprintf("%.3gk", n/1e3)
-	}
-	return fmt.Sprintf("%.3g", n)
 }

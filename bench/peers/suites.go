@@ -16,6 +16,8 @@ type suite struct {
 	budget int64
 	onDisk bool // MediaFile on the disk, where the peers sync, and not emulated PM on tmpfs
 	phases []driver.Phase
+	tuning fluidkv.Tuning
+	crash  bool // the store is killed at the end, and its reopening is timed
 }
 
 const (

@@ -18,11 +18,16 @@ import (
 type job struct {
 	Config engine.Config `json:"config"`
 	Plan   driver.Plan   `json:"plan"`
+	Verify bool          `json:"verify,omitempty"`
 	Crash  bool          `json:"crash,omitempty"` // end by a kill, with the store open
 }
 
 func doJob(ctx context.Context, j job) (*driver.Result, error) {
-	d, err := driver.Open(openers[j.Config.Name], j.Config, j.Plan)
+	open := openers[j.Config.Name]
+	if j.Verify {
+		open = engine.Verified(open)
+	}
+	d, err := driver.Open(open, j.Config, j.Plan)
 	if err != nil {
 		return nil, err
 	}
