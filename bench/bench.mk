@@ -1,13 +1,34 @@
 # Benchmarks. Pass more flags in ARGS, as in: make targets ARGS='--case put,get --runs 1'
 
-.PHONY: compare targets sweeps bounds peers test-bench
+.PHONY: peers compare targets sweeps bounds wrapper test-bench
 
 peers:
 	go build -C bench/peers -o ../../bin/peers .
 
+compare: peers
+	@mkdir -p out
+	bin/peers --case compare --html out/compare.html $(ARGS)
+
 targets: peers
 	bin/peers $(if $(findstring --case,$(ARGS)),,--case targets) $(ARGS)
+
+sweeps: peers
+	@mkdir -p out
+	bin/peers $(if $(findstring --sweep,$(ARGS)),,--sweep all) --runs 3 --html out/sweeps.html $(ARGS)
 
 bounds:
 	go build -o bin/bounds ./bench/bounds
 	bin/bounds $(ARGS)
+
+# PIBENCH is a checkout of sfu-dis/pibench, or the folder of its headers.
+pibench_header = $(if $(PIBENCH),$(firstword $(wildcard $(PIBENCH)/include/tree_api.hpp $(PIBENCH)/tree_api.hpp)))
+
+wrapper:
+	$(if $(pibench_header),,$(error set PIBENCH to the folder of PiBench, which holds include/tree_api.hpp))
+	CGO_ENABLED=1 CGO_CXXFLAGS="-O2 -I$(abspath $(dir $(pibench_header)))" \
+		go build -C bench/wrapper -tags pibench -buildmode=c-shared -o ../../bin/libfluidkv_pibench.so .
+
+# The two modules that "go test ./..." does not reach.
+test-bench:
+	go test -C bench/peers ./...
+	go test -C bench/wrapper ./...
