@@ -63,7 +63,7 @@ func TestPropertiesMeanTheSameHoweverTheyAreSaved(t *testing.T) {
 			Read: 0.6, Update: 0.1, Insert: 0.1, Scan: 0.1, ReadModifyWrite: 0.1,
 			Distribution: Latest, Skew: 0.99, MinScan: 1, MaxScan: 20,
 		},
-		Operations: 5000, Threads: 1, fieldLength: 25,
+		Operations: 5000, Threads: 1, fieldLength: 25, hotData: 0.2, hotOperations: 0.8,
 	}
 	text := sample("sessions.properties")
 	forms := resaved(text)

@@ -27,8 +27,9 @@ type Core struct {
 	Seconds    uint64 // zero is unlimited
 	Threads    int
 
-	fieldLength    int
-	writeAllFields bool
+	fieldLength            int
+	writeAllFields         bool
+	hotData, hotOperations float64
 }
 
 // NewCore returns workload "a" to "f", or YCSB's defaults for "", changed by the properties.
@@ -38,10 +39,11 @@ func NewCore(letter string, properties []Property, warn func(string)) (*Core, er
 	if !ok {
 		mix.Read, mix.Update, mix.Distribution = 0.95, 0.05, Uniform
 	}
-	mix.HotData = 0.2
-	c := &Core{Data: Dataset{Records: 1000, Keys: KeysYCSB, Fields: 10}, Mix: mix, Operations: 1000, Threads: 1, fieldLength: 100}
-	hotOperations := 0.8
-	setters := c.setters(&hotOperations)
+	c := &Core{
+		Data: Dataset{Records: 1000, Keys: KeysYCSB, Fields: 10}, Mix: mix, Operations: 1000, Threads: 1,
+		fieldLength: 100, hotData: 0.2, hotOperations: 0.8,
+	}
+	setters := c.setters()
 	origins := map[string]string{}
 	for i, p := range properties {
 		if slices.ContainsFunc(properties[i+1:], func(later Property) bool { return later.Name == p.Name }) {
@@ -58,10 +60,11 @@ func NewCore(letter string, properties []Property, warn func(string)) (*Core, er
 		}
 		origins[p.Name] = p.Origin
 	}
-	if c.Mix.Distribution == Hotspot {
-		c.Mix.Skew = hotOperations
-	} else {
-		c.Mix.HotData = 0
+	switch c.Mix.Distribution {
+	case Hotspot:
+		c.Mix.HotData, c.Mix.Skew = c.hotData, c.hotOperations
+	case Uniform, Sequential:
+		c.Mix.Skew = 0
 	}
 	if err := c.checkTogether(origins); err != nil {
 		return nil, err
@@ -98,7 +101,7 @@ var errIgnored = errors.New("ignored")
 
 type setter func(value string) error
 
-func (c *Core) setters(hotOperations *float64) map[string]setter {
+func (c *Core) setters() map[string]setter {
 	m := &c.Mix
 	return map[string]setter{
 		"recordcount":               whole(&c.Data.Records, 0, MaxCount),
@@ -115,8 +118,8 @@ func (c *Core) setters(hotOperations *float64) map[string]setter {
 		"insertproportion":          fraction(&m.Insert),
 		"scanproportion":            fraction(&m.Scan),
 		"readmodifywriteproportion": fraction(&m.ReadModifyWrite),
-		"hotspotdatafraction":       fraction(&m.HotData),
-		"hotspotopnfraction":        fraction(hotOperations),
+		"hotspotdatafraction":       fraction(&c.hotData),
+		"hotspotopnfraction":        fraction(&c.hotOperations),
 		"writeallfields":            oneOf(&c.writeAllFields, map[string]bool{"true": true, "false": false}),
 		"insertorder":               oneOf(&c.Data.Keys, map[string]KeyFormat{"hashed": KeysYCSB, "ordered": KeysYCSBOrdered}),
 		"scanlengthdistribution":    oneOf(&m.ZipfianScan, map[string]bool{"uniform": false, "zipfian": true}),
