@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 	"runtime/debug"
 
 	"github.com/fluidkv/fluidkv/bench/internal/engine"
@@ -70,8 +71,11 @@ func (d *Driver) prepareLoad(phase Phase) *task {
 	t.after = func(*PhaseResult) error {
 		d.loaded = true
 		if phase.Action == BatchLoad {
+			// The batches must not count towards the next phase's memory. What an engine
+			// keeps in a sync.Pool goes only at the second collection.
 			t.workers = nil
-			debug.FreeOSMemory() // or the batches count towards the next phase's memory
+			runtime.GC()
+			debug.FreeOSMemory()
 		}
 		return nil
 	}
