@@ -98,11 +98,11 @@ func (x *index) add(c change) {
 	x.changes++
 }
 
-// Create writes an empty manifest into a new pool.
-func Create(pool *pmem.Pool) error {
+// New returns the manifest of a new pool. It exists once its first edit is committed.
+func New(pool *pmem.Pool) *Manifest {
 	m := &Manifest{pool: pool, chain: chain{pool: pool}}
 	m.nextID.Store(1)
-	return m.Commit(&Edit{})
+	return m
 }
 
 // NewID returns an ID greater than all before it.

@@ -28,6 +28,7 @@ type Folder struct {
 	dir     string
 	cfg     Config
 	lock    io.Closer
+	drafted bool
 	created []string // the directories made for it, deepest first
 }
 
@@ -114,12 +115,20 @@ func (f *Folder) HasStore() (bool, error) {
 }
 
 // Open opens the store's pool, and writes nothing.
-func (f *Folder) Open() (*Pool, error) {
+func (f *Folder) Open() (*Pool, error) { return f.open(PoolName, false) }
+
+// OpenDamaged is Open for salvage, which can do without a header.
+func (f *Folder) OpenDamaged() (*Pool, error) { return f.open(PoolName, true) }
+
+// OpenDraft opens the draft again.
+func (f *Folder) OpenDraft() (*Pool, error) { return f.open(DraftName, false) }
+
+func (f *Folder) open(name string, lenient bool) (*Pool, error) {
 	flag := os.O_RDWR
 	if f.cfg.ReadOnly {
 		flag = os.O_RDONLY
 	}
-	file, err := os.OpenFile(f.path(PoolName), flag, 0)
+	file, err := os.OpenFile(f.path(name), flag, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = errNoStore
 	}
@@ -134,7 +143,7 @@ func (f *Folder) Open() (*Pool, error) {
 	if errors.Is(second, fault.ErrVersion) {
 		first = second
 	}
-	if errors.Is(first, fault.ErrVersion) || first != nil && second != nil {
+	if errors.Is(first, fault.ErrVersion) || first != nil && second != nil && !lenient {
 		return nil, errors.Join(first, p.Close())
 	}
 	return p, nil
@@ -171,6 +180,7 @@ func (f *Folder) mark() error {
 
 // Draft starts a new pool, which becomes the store by Publish.
 func (f *Folder) Draft() (*Pool, error) {
+	f.drafted = true
 	file, err := f.create(DraftName)
 	if err != nil {
 		return nil, err
@@ -213,11 +223,11 @@ func (f *Folder) sync() error {
 	return syncDir(f.dir)
 }
 
-// Abandon unlocks the folder after a failure, and removes a draft and the directories that
-// Lock made.
-func (f *Folder) Abandon(removeDraft bool) error {
-	if removeDraft {
-		_ = os.Remove(f.path(DraftName)) // there may be none
+// Abandon unlocks the folder after a failure, and removes the draft and the directories
+// that were made for it.
+func (f *Folder) Abandon() error {
+	if f.drafted {
+		_ = os.Remove(f.path(DraftName)) // it may have been published
 	}
 	err := f.Unlock()
 	f.removeDirs()

@@ -148,6 +148,14 @@ func (p *Pool) Read(addr Addr, n int) ([]byte, error) {
 	return p.Bytes(addr, n), nil
 }
 
+// ReadUpTo returns as many of the n bytes at addr, which starts a chunk, as the file holds.
+func (p *Pool) ReadUpTo(addr Addr, n int) []byte {
+	if n = int(min(int64(n), p.size.Load()-int64(addr))); n <= 0 {
+		return nil
+	}
+	return p.Bytes(addr, n)
+}
+
 // Media returns the medium in use, never Auto.
 func (p *Pool) Media() Media { return p.media }
 

@@ -4,6 +4,7 @@ package arena
 
 import (
 	"fmt"
+	"os"
 	"unsafe"
 )
 
@@ -48,12 +49,13 @@ func (a *Arena) UseHugePages(from, to int) {
 	}
 }
 
-// Cost returns the memory that the arena takes when all of it has been touched.
-func (a *Arena) Cost() int64 {
-	if a.mapping == nil {
-		return HeapOverhead * int64(len(a.Bytes))
+// Cost returns the memory that an arena of this size takes when all of it has been touched.
+func Cost(size int) int64 {
+	if size < minMapped {
+		return HeapOverhead * int64(size)
 	}
-	return int64(len(a.Bytes))
+	page := os.Getpagesize()
+	return int64((size + page - 1) / page * page)
 }
 
 // Free gives the memory back. Nobody may touch it afterwards.

@@ -21,8 +21,8 @@ type Gate struct {
 }
 
 type stripe struct {
-	phases [2]counts
-	_      [cpu.LineSize - 32]byte
+	counts [2][2]counts // by kind of stay, then by phase
+	_      [cpu.LineSize - 64]byte
 }
 
 type counts struct{ entered, left atomic.Uint64 }
@@ -40,8 +40,13 @@ func New() *Gate {
 }
 
 // Enter starts a stay. What the reader loads from now on outlasts it.
-func (g *Gate) Enter() Ticket {
-	c := &g.stripes[cpu.Current()&(len(g.stripes)-1)].phases[g.phase.Load()&1]
+func (g *Gate) Enter() Ticket { return g.stay(0) }
+
+// Resume is Enter for a reader that Entered should not count again.
+func (g *Gate) Resume() Ticket { return g.stay(1) }
+
+func (g *Gate) stay(kind int) Ticket {
+	c := &g.stripes[cpu.Current()&(len(g.stripes)-1)].counts[kind][g.phase.Load()&1]
 	return Ticket{c, c.entered.Add(1)}
 }
 
@@ -56,20 +61,22 @@ func (g *Gate) Wait() {
 	for range 2 {
 		old := (g.phase.Add(1) - 1) & 1
 		for i := range g.stripes {
-			c := &g.stripes[i].phases[old]
-			var b backoff.Backoff
-			for c.left.Load() != c.entered.Load() {
-				b.Wait()
+			for kind := range 2 {
+				c := &g.stripes[i].counts[kind][old]
+				var b backoff.Backoff
+				for c.left.Load() != c.entered.Load() {
+					b.Wait()
+				}
 			}
 		}
 	}
 }
 
-// Entered returns the number of stays so far.
+// Entered returns the number of calls of Enter so far.
 func (g *Gate) Entered() int64 {
 	var n uint64
 	for i := range g.stripes {
-		n += g.stripes[i].phases[0].entered.Load() + g.stripes[i].phases[1].entered.Load()
+		n += g.stripes[i].counts[0][0].entered.Load() + g.stripes[i].counts[0][1].entered.Load()
 	}
 	return int64(n)
 }

@@ -14,25 +14,25 @@ type List struct {
 	suffixes []byte
 }
 
-// NewList packs a copy of sorted.
-func NewList(sorted [][]byte) List {
-	if len(sorted) == 0 {
+// NewList packs a copy of n sorted keys.
+func NewList(n int, key func(i int) []byte) List {
+	if n == 0 {
 		return List{}
 	}
-	skip := CommonPrefix(sorted[0], sorted[len(sorted)-1])
-	size := 0
-	for _, key := range sorted {
-		size += len(key) - skip
+	skip, size := CommonPrefix(key(0), key(n-1)), 0
+	for i := range n {
+		size += len(key(i)) - skip
 	}
 	l := List{
-		prefix:   bytes.Clone(sorted[0][:skip]),
-		heads:    make([]uint64, len(sorted)),
-		ends:     make([]uint32, len(sorted)),
+		prefix:   bytes.Clone(key(0)[:skip]),
+		heads:    make([]uint64, n),
+		ends:     make([]uint32, n),
 		suffixes: make([]byte, 0, size),
 	}
-	for i, key := range sorted {
-		l.suffixes = append(l.suffixes, key[skip:]...)
-		l.heads[i], l.ends[i] = Head(key[skip:]), uint32(len(l.suffixes))
+	for i := range n {
+		suffix := key(i)[skip:]
+		l.suffixes = append(l.suffixes, suffix...)
+		l.heads[i], l.ends[i] = Head(suffix), uint32(len(l.suffixes))
 	}
 	return l
 }
@@ -94,3 +94,6 @@ func countBelow(heads []uint64, head uint64) int {
 	}
 	return base
 }
+
+// Prefix returns the prefix that all keys share.
+func (l *List) Prefix() []byte { return l.prefix }

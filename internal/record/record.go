@@ -43,9 +43,9 @@ func (k Kind) Valid(n int) bool {
 	}
 	switch k &^ Expires {
 	case 0:
-		return n >= 0
+		return n >= 0 && n <= MaxInline
 	case InLog:
-		return n > 0 && n%ExtentSize == 0
+		return n > 0 && n%ExtentSize == 0 && n/ExtentSize <= MaxValue/MaxExtent
 	}
 	return k == Tombstone && n == 0
 }
@@ -116,3 +116,20 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Checksum returns the CRC-32C of b, continued from seed.
 func Checksum(seed uint32, b []byte) uint32 { return crc32.Update(seed, castagnoli, b) }
+
+// Append appends key and value to dst. Those of one word each, the commonest small record,
+// are copied without a call.
+func Append(dst, key, value []byte) []byte {
+	if n := len(dst); len(key) == 8 && len(value) == 8 && n+16 <= cap(dst) {
+		dst = dst[:n+16]
+		*(*[8]byte)(dst[n:]), *(*[8]byte)(dst[n+8:]) = [8]byte(key), [8]byte(value)
+		return dst
+	}
+	return append(append(dst, key...), value...)
+}
+
+// Expired reports whether a stored value has an expiry, and it has come by now.
+func (k Kind) Expired(value []byte, now int64) bool {
+	expiry, _ := k.Split(value)
+	return k&Expires != 0 && expiry <= now
+}

@@ -1,0 +1,158 @@
+package lst
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/bits"
+
+	"github.com/fluidkv/fluidkv/internal/keys"
+	"github.com/fluidkv/fluidkv/internal/record"
+)
+
+// A data block stores the prefix that its keys share once, and then each record as the rest
+// of its key and its value:
+//
+//	| CRC-32C 4 | count 1 | layout 1 | prefix length 2 | suffix length 2 | value length 2 |
+//	| prefix | slots | records | zeros |
+//
+// A dense block has no slots: its records agree in kind, which is its layout byte, and in
+// both lengths. A slotted block has one for each record:
+//
+//	| end of the record, from the first 2 | suffix length << 3 | kind 2 |
+const (
+	blockHeader     = 12
+	slotSize        = 4
+	layoutSlotted   = 0x80
+	maxSlottedBytes = 1 << 13 // what a slot's suffix length can hold
+	maxBlockRecords = 128
+)
+
+type block struct {
+	prefix  []byte
+	slots   []byte // nil if dense
+	records []byte // with the zeros behind them
+	count   int
+
+	suffixLen, stride int // if dense
+	kind              record.Kind
+}
+
+// parse reports whether data is well formed, so that no other method can go out of bounds.
+func (b *block) parse(data []byte) bool {
+	le := binary.LittleEndian
+	layout, body := data[5], blockHeader+int(le.Uint16(data[6:]))
+	b.count = int(data[4])
+	if b.count == 0 || body > len(data) {
+		return false
+	}
+	b.prefix, b.slots, b.records = data[blockHeader:body], nil, data[body:]
+	if layout != layoutSlotted {
+		valueLen := int(le.Uint16(data[10:]))
+		b.kind, b.suffixLen = record.Kind(layout), int(le.Uint16(data[8:]))
+		b.stride = b.suffixLen + valueLen
+		return b.count*b.stride <= len(b.records) && b.kind.Valid(valueLen)
+	}
+	if b.count*slotSize > len(b.records) {
+		return false
+	}
+	b.slots, b.records = b.records[:b.count*slotSize], b.records[b.count*slotSize:]
+	for i := range b.count {
+		if _, split, end, kind := b.slot(i); end > len(b.records) || !kind.Valid(end-split) {
+			return false
+		}
+	}
+	return true
+}
+
+// slot returns where record i starts, where its value does, and where both end.
+func (b *block) slot(i int) (start, split, end int, kind record.Kind) {
+	if b.slots == nil {
+		start = i * b.stride
+		return start, start + b.suffixLen, start + b.stride, b.kind
+	}
+	if i > 0 {
+		start = int(binary.LittleEndian.Uint16(b.slots[(i-1)*slotSize:]))
+	}
+	s := binary.LittleEndian.Uint32(b.slots[i*slotSize:])
+	return start, start + int(s>>19), int(uint16(s)), record.Kind(s>>16) & record.KindMask
+}
+
+func (b *block) suffix(i int) []byte {
+	start, split, _, _ := b.slot(i)
+	return b.records[start:split]
+}
+
+// search returns how many keys are less than key, and whether the next one equals it.
+func (b *block) search(key []byte) (int, bool) {
+	suffix, side := keys.CutPrefix(key, b.prefix)
+	if side < 0 {
+		return 0, false
+	} else if side > 0 {
+		return b.count, false
+	}
+	i, end := 0, b.count
+	if b.slots == nil {
+		// The heads nearly always settle it.
+		if i = b.headsBelow(keys.Head(suffix)); i == end {
+			return i, false
+		}
+		if c := bytes.Compare(b.suffix(i), suffix); c >= 0 {
+			return i, c == 0
+		}
+	}
+	for i < end {
+		if mid := (i + end) / 2; bytes.Compare(b.suffix(mid), suffix) < 0 {
+			i = mid + 1
+		} else {
+			end = mid
+		}
+	}
+	return i, i < b.count && bytes.Equal(b.suffix(i), suffix)
+}
+
+// headsBelow searches a dense block without branches, which random keys would mispredict.
+func (b *block) headsBelow(head uint64) int {
+	mask := ^(^uint64(0) >> (8 * min(b.suffixLen, 8)))
+	base := 0
+	for n := b.count + 1; n > 1; n -= n / 2 {
+		_, below := bits.Sub64(keys.Head(b.records[(base+n/2-1)*b.stride:])&mask, head, 0)
+		base += n / 2 & -int(below)
+	}
+	return base
+}
+
+// decode fills out with records from i on, by step. Their keys are assembled in buf, which
+// has at least 16 bytes for each; it stops early when buf is full.
+func (b *block) decode(out []record.Record, buf []byte, i, step int) int {
+	if b.slots == nil && len(b.prefix) <= 8 && b.suffixLen <= 8 && b.stride >= 8 {
+		return b.decodeShort(out, buf, i, step)
+	}
+	for n := range out {
+		start, split, end, kind := b.slot(i)
+		size := len(b.prefix) + split - start
+		if size > len(buf) {
+			return n
+		}
+		copy(buf[copy(buf, b.prefix):], b.records[start:split])
+		r := &out[n]
+		r.Key, r.Value, r.Kind = buf[:size], b.records[split:end], kind
+		buf, i = buf[size:], i+step
+	}
+	return len(out)
+}
+
+// decodeShort assembles each key with two stores of a word, where a call of copy would cost
+// more than all else.
+func (b *block) decodeShort(out []record.Record, buf []byte, i, step int) int {
+	prefix, prefixLen := keys.Head(b.prefix), len(b.prefix)
+	size := prefixLen + b.suffixLen
+	for n := range out {
+		from, to := b.records[i*b.stride:][:b.stride], buf[16*n:][:16]
+		binary.BigEndian.PutUint64(to, prefix)
+		binary.LittleEndian.PutUint64(to[prefixLen:], binary.LittleEndian.Uint64(from))
+		r := &out[n]
+		r.Key, r.Value, r.Kind = to[:size], from[b.suffixLen:], b.kind
+		i += step
+	}
+	return len(out)
+}

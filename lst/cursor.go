@@ -1,0 +1,153 @@
+package lst
+
+import (
+	"bytes"
+
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/keys"
+	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+const (
+	runLength = 40
+	runKeys   = 2 << 10 // bytes of keys in a run, unless one key is longer
+)
+
+// A Cursor reads a tree as a merge.Source. The zero value is ready for Reset.
+type Cursor struct {
+	tree   *Tree
+	bounds keys.Span
+	step   int // +1 or -1
+	sought bool
+	done   bool
+
+	table, index, at int // the next record: its table, its block there, its place there
+	block            block
+
+	run  [runLength]record.Record
+	keys []byte
+}
+
+// Reset makes the cursor read t, or lets go of its tree if t is nil.
+func (c *Cursor) Reset(t *Tree) { c.tree = t }
+
+// HasDeletions reports whether the tree has range deletions.
+func (c *Cursor) HasDeletions() bool { return len(c.tree.Deleted) > 0 }
+
+// Deleted returns the tree's range deletion that holds key.
+func (c *Cursor) Deleted(key []byte) (keys.Span, bool) { return c.tree.Deleted.Find(key) }
+
+// Seek starts over within bounds.
+func (c *Cursor) Seek(bounds keys.Span, reverse bool) {
+	c.bounds, c.step, c.sought, c.done = bounds, 1, false, false
+	if reverse {
+		c.step = -1
+	}
+}
+
+// Next returns the next run of records. Their values lie in the mapping.
+func (c *Cursor) Next() ([]record.Record, error) {
+	if !c.sought {
+		c.sought = true
+		if err := c.seek(); err != nil {
+			return nil, err
+		}
+	}
+	for !c.done && (c.at < 0 || c.at >= c.block.count) {
+		if err := c.nextBlock(); err != nil {
+			return nil, err
+		}
+	}
+	if c.done {
+		return nil, nil
+	}
+	left := c.block.count - c.at
+	if c.step < 0 {
+		left = c.at + 1
+	}
+	if need := max(runKeys, len(c.block.prefix)+len(c.block.records)); len(c.keys) < need {
+		c.keys = make([]byte, need)
+	}
+	n := c.block.decode(c.run[:min(left, runLength)], c.keys, c.at, c.step)
+	c.at += n * c.step
+	for n > 0 && c.beyond(c.run[n-1].Key) {
+		n, c.done = n-1, true
+	}
+	return c.run[:n], nil
+}
+
+func (c *Cursor) beyond(key []byte) bool {
+	if c.step < 0 {
+		return bytes.Compare(key, c.bounds.Start) < 0
+	}
+	return !keys.Below(key, c.bounds.End)
+}
+
+func (c *Cursor) seek() (err error) {
+	key, table, within := c.bounds.Start, len(c.tree.tables), false
+	if c.step < 0 {
+		key = c.bounds.End
+	}
+	if key != nil || c.step > 0 {
+		table, within = c.tree.findTable(key)
+	}
+	if !within {
+		return c.enterTable(table + min(c.step, 0))
+	}
+	c.table = table
+	if c.index, err = c.tree.findBlock(table, key); err != nil {
+		return err
+	}
+	if err := c.load(); err != nil {
+		return err
+	}
+	c.at, _ = c.block.search(key)
+	c.at += min(c.step, 0)
+	return nil
+}
+
+// enterTable does not read a table that lies wholly outside the bounds, so that damage
+// there harms no read of other keys.
+func (c *Cursor) enterTable(i int) error {
+	if c.done = i < 0 || i >= len(c.tree.tables); c.done {
+		return nil
+	}
+	nearest := 2*i - min(c.step, 0)
+	if c.done = c.beyond(c.tree.bounds.Append(c.keys[:0], nearest)); c.done {
+		return nil
+	}
+	if c.table, c.index = i, 0; c.step < 0 {
+		c.index = int(c.tree.tables[i].blocks) - 1
+	}
+	return c.load()
+}
+
+func (c *Cursor) nextBlock() error {
+	if c.index += c.step; c.index < 0 || c.index >= int(c.tree.tables[c.table].blocks) {
+		return c.enterTable(c.table + c.step)
+	}
+	return c.load()
+}
+
+func (c *Cursor) load() error {
+	t := &c.tree.tables[c.table]
+	c.prefetchNext(t)
+	if err := t.readBlock(c.tree.pool, c.index, &c.block); err != nil {
+		return err
+	}
+	if c.at = 0; c.step < 0 {
+		c.at = c.block.count - 1
+	}
+	return nil
+}
+
+func (c *Cursor) prefetchNext(t *Table) {
+	next := c.index + c.step
+	if next == int(t.blocks) && c.table+1 < len(c.tree.tables) {
+		t, next = &c.tree.tables[c.table+1], 0
+	}
+	if t.uniform() && next >= 0 && next < int(t.blocks) {
+		cpu.Prefetch(c.tree.pool.Bytes(t.Addr+pmem.Addr(next+1)*UnitSize, UnitSize))
+	}
+}

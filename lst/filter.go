@@ -1,0 +1,93 @@
+package lst
+
+import (
+	"math/bits"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/fluidkv/fluidkv/internal/arena"
+	"github.com/fluidkv/fluidkv/internal/fault"
+	"github.com/fluidkv/fluidkv/internal/keys"
+)
+
+// A filter is a Bloom filter that sets five bits of one word for each key, so a probe is
+// one load. At ten bits a key it passes about 2% of absent keys. It lives in DRAM only.
+type filter struct {
+	memory *arena.Arena
+	words  []uint64
+}
+
+const filterBitsPerKey = 10
+
+// A Hash is a key as every filter sees it.
+type Hash struct{ place, bits uint64 }
+
+// HashKey returns the hash of key.
+func HashKey(key []byte) Hash {
+	h := xxhash.Sum64(key)
+	return Hash{h, 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63) | 1<<(h>>18&63) | 1<<(h>>24&63)}
+}
+
+func (f *filter) word(h Hash) *uint64 {
+	i, _ := bits.Mul64(h.place, uint64(len(f.words)))
+	return &f.words[i]
+}
+
+func (t *Tree) mayHold(h Hash) bool {
+	f := t.filter.Load()
+	return f == nil || *f.word(h)&h.bits == h.bits
+}
+
+// HasFilter reports whether the tree has its filter.
+func (t *Tree) HasFilter() bool { return t.filter.Load() != nil }
+
+func (t *Tree) filterSize() int { return 8 * int(1+t.Records*filterBitsPerKey/64) }
+
+// FilterCost returns the DRAM that the filter takes, or would.
+func (t *Tree) FilterCost() int64 { return arena.Cost(t.filterSize()) }
+
+// BuildFilter reads every key, under the terms of BuildGuides.
+func (t *Tree) BuildFilter() error {
+	return buildAid(t.filterSize(), func(memory *arena.Arena) error {
+		f := &filter{memory, arena.Slice[uint64](memory.Bytes)}
+		c := &Cursor{tree: t}
+		c.Seek(keys.Span{}, false)
+		for {
+			run, err := c.Next()
+			if err != nil {
+				return err
+			} else if len(run) == 0 {
+				t.filter.Store(f)
+				return nil
+			}
+			for i := range run {
+				h := HashKey(run[i].Key)
+				*f.word(h) |= h.bits
+			}
+		}
+	})
+}
+
+// DropFilter takes the filter away, under the terms of DropGuides.
+func (t *Tree) DropFilter() *arena.Arena {
+	if f := t.filter.Swap(nil); f != nil {
+		return f.memory
+	}
+	return nil
+}
+
+// buildAid lends fill its memory, and takes it back if fill fails.
+func buildAid(size int, fill func(*arena.Arena) error) (err error) {
+	memory, err := arena.New(size)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			memory.Free()
+		}
+	}()
+	defer fault.Catch(fault.Arm(), &err)
+	memory.UseHugePages(0, size)
+	return fill(memory)
+}
