@@ -1,0 +1,149 @@
+// Package faststore is the first stage: a concurrent B+-tree in DRAM over the logs. It is an
+// engine part of FluidKV, not for import.
+//
+// Invariants:
+//  1. A write is linked into the tree only after its log has persisted it.
+//  2. The active index changes only while no write is in flight, so a frozen one is whole.
+//  3. Nothing in an index is freed or moved before all of it is, and an entry's key and value
+//     never change. Readers take no lock.
+//
+// A FastStore is safe for concurrent use.
+package faststore
+
+import (
+	"errors"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+	"github.com/fluidkv/fluidkv/threadlog"
+)
+
+// ErrFull turns a write away until the active index is allowed more, or is frozen.
+var ErrFull = errors.New("FastStore is full")
+
+// FastStore takes writes.
+type FastStore struct {
+	logs   *threadlog.Set
+	active *Index // guarded by the logs; nil once stopped
+}
+
+// New returns a FastStore that writes to logs and active, which has a writer for each log.
+func New(logs *threadlog.Set, active *Index) *FastStore { return &FastStore{logs, active} }
+
+// Freeze waits for the writes in flight, and makes next the active index. It calls publish
+// before any write reaches next. With a nil next, later writes fail with ErrClosed.
+func (f *FastStore) Freeze(next *Index, publish func()) {
+	f.logs.Exclusive(func(lastLSN uint64) {
+		f.active.LastLSN, f.active = lastLSN, next
+		publish()
+	})
+}
+
+// Write commits one op, whose cost is given. It is the paper's Put: take an LSN, write the
+// log record, and validate at the leaf.
+func (f *FastStore) Write(op *threadlog.Op, cost *threadlog.Cost) error {
+	log := f.logs.TryAcquire()
+	if log == nil {
+		if cost.LogBytes <= threadlog.MaxGroupBytes/4 {
+			r := threadlog.NewRequest()
+			r.Batch.Add(op)
+			f.Submit(r)
+			return r.Finish()
+		}
+		log = f.logs.Acquire() // too large to be worth a copy for a leader
+	}
+	w, err := f.admit(log, cost)
+	if err == nil {
+		stage(log, w, op, log.Begin(1, cost.Spans > 0), true)
+		err = publish(log, w, 1, cost)
+	}
+	log.Release()
+	return err
+}
+
+// Submit commits r, as a follower or as the leader of a group, and sets r.Err.
+func (f *FastStore) Submit(r *threadlog.Request) {
+	log := f.logs.Join(r)
+	if log == nil {
+		return
+	}
+	for _, r := range log.Group {
+		r.Err = nil
+	}
+	if err := f.lead(log); err != nil {
+		for _, r := range log.Group {
+			r.Err = err
+		}
+	}
+	log.Release()
+}
+
+func (f *FastStore) lead(log *threadlog.Log) error {
+	var cost threadlog.Cost
+	guarded := false
+	for _, r := range log.Group {
+		cost.Add(r.Batch.Cost())
+		guarded = guarded || r.Guard != nil
+	}
+	w, err := f.admit(log, &cost)
+	if err != nil {
+		return err
+	}
+	lsn := log.Begin(cost.Ops, guarded || cost.Spans > 0 || cost.Ops > len(log.Group))
+	if guarded {
+		log.AwaitTurn(true)
+	}
+	writes := 0
+	cost = threadlog.Cost{}
+	for _, r := range log.Group {
+		if r.Guard != nil {
+			if r.Err = r.Guard(); r.Err != nil {
+				continue
+			}
+		}
+		end := lsn + uint64(r.Batch.Cost().Ops)
+		for op := range r.Batch.Ops {
+			stage(log, w, &op, lsn, lsn+1 == end)
+			lsn++
+		}
+		cost.Add(r.Batch.Cost())
+		writes++
+	}
+	if writes == 0 {
+		return nil
+	}
+	return publish(log, w, writes, &cost)
+}
+
+// admit finds room in the index and in the log. After it, only the medium can fail a write.
+func (f *FastStore) admit(log *threadlog.Log, cost *threadlog.Cost) (*Writer, error) {
+	if f.active == nil {
+		return nil, fault.ErrClosed
+	}
+	if err := log.Reserve(cost); err != nil {
+		return nil, err
+	}
+	w := f.active.Writer(log.Index)
+	if !w.Admit(cost) {
+		return nil, ErrFull
+	}
+	return w, nil
+}
+
+func stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last bool) {
+	kind, value := log.Append(op, lsn, last)
+	if op.Kind >= threadlog.DeleteRange {
+		w.StageSpan(lsn, op.Key, op.Value, op.Kind == threadlog.DeleteRange)
+	} else {
+		w.Stage(lsn, kind, op.Key, value)
+	}
+}
+
+func publish(log *threadlog.Log, w *Writer, writes int, cost *threadlog.Cost) error {
+	if err := log.Persist(writes, cost); err != nil {
+		w.Discard()
+		return err
+	}
+	log.AwaitTurn(false)
+	w.Publish()
+	return nil
+}

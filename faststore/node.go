@@ -1,0 +1,132 @@
+package faststore
+
+import (
+	"bytes"
+	"math"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/backoff"
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/keys"
+)
+
+const (
+	nodeSize = 512
+	fanout   = len(cpu.Heads{})
+)
+
+// A node is a leaf or an inner node of the B+-tree, under optimistic lock coupling: readers
+// take no lock, but check the version after they have read and before they trust what they
+// read. It holds the keys in [low, high).
+//
+// In a leaf, refs[i] is the newest entry of the key with heads[i]. In an inner node, refs[i]
+// is a child, whose low key has heads[i]; the first child's head is zero.
+type node struct {
+	version   atomic.Uint64 // odd while locked
+	low, high ref           // entries; zero is unbounded
+	count     uint32
+	skip      uint32 // heads are taken after this many bytes, which low and high share
+	leaf      bool
+	_         [7]byte
+	heads     cpu.Heads // all ones beyond count
+	refs      [fanout]ref
+}
+
+// stable waits until n is not locked, and returns its version.
+func (n *node) stable() uint64 {
+	v := n.version.Load()
+	for b := (backoff.Backoff{}); v&1 != 0; v = n.version.Load() {
+		b.Wait()
+	}
+	return v
+}
+
+// unchanged reports whether all that was read since stable returned v is true.
+func (n *node) unchanged(v uint64) bool {
+	cpu.LoadBarrier()
+	return n.version.Load() == v
+}
+
+func (n *node) tryLock(v uint64) bool {
+	ok := n.version.CompareAndSwap(v, v+1)
+	cpu.StoreBarrier()
+	return ok
+}
+
+func (n *node) unlock() { n.version.Add(1) }
+
+func (n *node) truncate(count int) {
+	n.count = uint32(count)
+	for i := count; i < fanout; i++ {
+		n.heads[i] = math.MaxUint64
+	}
+}
+
+func (n *node) insert(i int, head uint64, r ref) {
+	copy(n.heads[i+1:n.count+1], n.heads[i:])
+	copy(n.refs[i+1:n.count+1], n.refs[i:])
+	n.heads[i], n.refs[i] = head, r
+	n.count++
+}
+
+// search returns how many of n's keys are less than key, and whether the next one equals it.
+// The first child of an inner node counts as less than all. It fails if n has left version v.
+func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
+	head := keys.HeadAfter(key, int(n.skip))
+	i = cpu.CountBelow(&n.heads, head)
+	if i == fanout || n.heads[i] != head {
+		return i, false, true
+	}
+	end := int(n.count)
+	if head != math.MaxUint64 {
+		end = cpu.CountBelow(&n.heads, head+1)
+	}
+	if !n.leaf {
+		i = max(i, 1)
+	}
+	for i < end {
+		mid := (i + end) / 2
+		r := n.refs[mid]
+		if !n.unchanged(v) {
+			return 0, false, false
+		}
+		switch c := bytes.Compare(x.keyOf(n, r), key); {
+		case c == 0:
+			return mid, true, true
+		case c < 0:
+			i = mid + 1
+		default:
+			end = mid
+		}
+	}
+	return i, false, true
+}
+
+// keyOf returns the key that r stands for in n.
+func (x *Index) keyOf(n *node, r ref) []byte {
+	if !n.leaf {
+		r = x.node(r).low // never changes
+	}
+	return x.entry(r).key()
+}
+
+// sharpen takes n's heads anew after a longer prefix, if its bounds allow one and some heads
+// tie. It reads every key, which keys with distinct heads are spared.
+func (x *Index) sharpen(n *node) {
+	first, tied := 0, false
+	if !n.leaf {
+		first, n.heads[0] = 1, 0
+	}
+	for i := first + 1; i < int(n.count) && !tied; i++ {
+		tied = n.heads[i] == n.heads[i-1]
+	}
+	if !tied || n.low == 0 || n.high == 0 {
+		return
+	}
+	if skip := keys.CommonPrefix(x.entry(n.low).key(), x.entry(n.high).key()); skip > int(n.skip) {
+		n.skip = uint32(skip)
+		for i := first; i < int(n.count); i++ {
+			n.heads[i] = keys.HeadAfter(x.keyOf(n, n.refs[i]), skip)
+		}
+	}
+}

@@ -1,0 +1,171 @@
+package faststore
+
+import (
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/keys"
+)
+
+// A side says which leaf a descent is after.
+type side int
+
+const (
+	at     side = iota // the one that would hold the key
+	before             // the one that would hold the keys just below it
+	last               // the last of all
+)
+
+// descend returns a leaf, and a version at which it was the right one.
+func (x *Index) descend(key []byte, want side) (*node, uint64) {
+restart:
+	n, v := x.stableRoot()
+	for !n.leaf {
+		i, found, ok := int(n.count), false, true
+		if want != last {
+			i, found, ok = x.search(n, v, key)
+		}
+		if !found || want == before {
+			i--
+		}
+		r := n.refs[max(i, 0)]
+		if !ok || !n.unchanged(v) {
+			goto restart
+		}
+		child := x.node(r)
+		cpu.PrefetchValue(child)
+		childVersion := child.stable()
+		if !n.unchanged(v) {
+			goto restart // the child may have split meanwhile
+		}
+		n, v = child, childVersion
+	}
+	return n, v
+}
+
+func (x *Index) stableRoot() (*node, uint64) {
+	for {
+		r := x.root.Load()
+		n := x.node(ref(r))
+		if v := n.stable(); x.root.Load() == r {
+			return n, v
+		}
+	}
+}
+
+// find returns the newest entry of key.
+func (x *Index) find(key []byte) ref {
+	for {
+		n, v := x.descend(key, at)
+		i, found, ok := x.search(n, v, key)
+		var r ref
+		if found {
+			r = n.refs[i]
+		}
+		if ok && n.unchanged(v) {
+			return r
+		}
+	}
+}
+
+// link makes the entry r a version of its key.
+func (w *Writer) link(r ref, key []byte) {
+	x := w.index
+	for {
+		n, v := x.descend(key, at)
+		i, found, ok := x.search(n, v, key)
+		switch {
+		case !ok:
+		case !found && int(n.count) == fanout:
+			w.splitPath(key)
+		case n.tryLock(v):
+			if found {
+				n.refs[i] = x.chain(n.refs[i], r)
+			} else {
+				n.insert(i, keys.HeadAfter(key, int(n.skip)), r)
+			}
+			n.unlock()
+			return
+		}
+	}
+}
+
+// splitPath splits the highest full node on the way to key, whose parent therefore has room.
+// It gives up if it meets another writer, and its caller starts over either way.
+func (w *Writer) splitPath(key []byte) {
+	x := w.index
+	var parent *node
+	var parentVersion uint64
+	var slot int
+	n, v := x.stableRoot()
+	for {
+		i, found, ok := x.search(n, v, key)
+		if ok && int(n.count) == fanout {
+			if parent == nil || parent.tryLock(parentVersion) {
+				if n.tryLock(v) {
+					w.split(parent, slot, n, i)
+					n.unlock()
+				}
+				if parent != nil {
+					parent.unlock()
+				}
+			}
+			return
+		}
+		if !found {
+			i--
+		}
+		r := n.refs[max(i, 0)]
+		if !ok || n.leaf || !n.unchanged(v) {
+			return
+		}
+		parent, parentVersion, slot = n, v, i
+		n = x.node(r)
+		if v = n.stable(); !parent.unchanged(parentVersion) {
+			return
+		}
+	}
+}
+
+// split moves the upper part of n, which is child slot of parent or else the root, into a
+// new node. Both are locked. The key that caused it belongs at position i of n.
+func (w *Writer) split(parent *node, slot int, n *node, i int) {
+	x := w.index
+	// Ascending and descending keys leave full nodes behind them.
+	keep := fanout / 2
+	if n.high == 0 && i == fanout {
+		keep = fanout - 1
+	} else if n.low == 0 && i <= 1 {
+		keep = 1
+	}
+	r, right := w.newNode(n.leaf)
+	right.low, right.high, right.skip = n.refs[keep], n.high, n.skip
+	if !n.leaf {
+		right.low = x.node(right.low).low
+	}
+	copy(right.heads[:], n.heads[keep:])
+	copy(right.refs[:], n.refs[keep:])
+	right.count = uint32(fanout - keep)
+	n.high = right.low
+	n.truncate(keep)
+	head := right.heads[0]
+	if parent == nil || parent.skip != n.skip {
+		head = keys.HeadAfter(x.entry(right.low).key(), int(skipOf(parent)))
+	}
+	x.sharpen(n)
+	x.sharpen(right)
+
+	if parent != nil {
+		parent.insert(slot+1, head, r)
+		return
+	}
+	rootRef, root := w.newNode(false)
+	root.insert(0, 0, ref(x.root.Load()))
+	root.insert(1, head, r)
+	x.root.Store(uint32(rootRef))
+}
+
+func skipOf(parent *node) uint32 {
+	if parent == nil {
+		return 0
+	}
+	return parent.skip
+}

@@ -1,0 +1,131 @@
+package faststore
+
+import (
+	"bytes"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/keys"
+	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/threadlog"
+)
+
+// Writers take memory and log bytes from the shared counters a slab at a time. Slabs start
+// small, so that a small store stays small.
+const (
+	minSlab = 2 << 10
+	maxSlab = 32 << 10
+)
+
+// A Writer adds to an index in two steps. Staging copies ops into the arena, where nobody
+// sees them; Publish links them. It is for one goroutine at a time.
+type Writer struct {
+	index     *Index
+	entries   slab
+	nodes     slab
+	published int // entries from here to entries.next are staged
+	spans     []span
+	logCredit int
+	records   atomic.Int64
+
+	_ [cpu.LineSize]byte
+}
+
+type slab struct{ next, end int }
+
+func (x *Index) slabSize() int { return int(min(max(x.used.Load()/16, minSlab), maxSlab)) }
+
+func (x *Index) newSlab(size int) slab {
+	size = (max(size, x.slabSize()) + nodeSize - 1) &^ (nodeSize - 1)
+	end := int(x.used.Add(int64(size)))
+	return slab{end - size, end}
+}
+
+func (w *Writer) newNode(leaf bool) (ref, *node) {
+	if w.nodes.next == w.nodes.end {
+		w.nodes = w.index.newSlab(nodeSize)
+	}
+	r := ref(w.nodes.next / refUnit)
+	w.nodes.next += nodeSize
+	n := w.index.node(r)
+	n.leaf = leaf
+	n.truncate(0)
+	return r, n
+}
+
+// Admit reports whether the index takes ops of this cost. If so, staging and publishing them
+// cannot fail.
+func (w *Writer) Admit(cost *threadlog.Cost) bool {
+	need := int(MemoryFor(cost))
+	if need > w.entries.end-w.entries.next || cost.LogBytes > w.logCredit || cost.Spans > 0 {
+		x := w.index
+		if x.Fill() >= x.Allowance() || !x.Fits(cost) || !w.Grant(cost) {
+			return false
+		}
+	}
+	w.logCredit -= cost.LogBytes
+	return true
+}
+
+// Grant is Admit without regard to the limits, for replay. It is false only if the arena is
+// used up.
+func (w *Writer) Grant(cost *threadlog.Cost) bool {
+	x := w.index
+	if need := int(MemoryFor(cost)) - cost.Spans*spanCost; need > w.entries.end-w.entries.next {
+		// Several large writes may have passed the limit at once. What counts here is what
+		// they and their nodes could come to.
+		size := max(need, x.slabSize())
+		if x.promised.Add(3*int64(size)) > int64(len(x.memory)-len(x.writers)*2*maxSlab) {
+			x.promised.Add(-3 * int64(size))
+			x.logged.Store(max(x.LogBytes(), x.limits.LogBytes)) // full
+			return false
+		}
+		w.entries = x.newSlab(size)
+		w.published = w.entries.next
+	}
+	if cost.LogBytes > w.logCredit {
+		credit := max(cost.LogBytes, x.slabSize())
+		w.logCredit += credit
+		x.logged.Add(int64(credit))
+		x.touched.Store(true)
+	}
+	return true
+}
+
+// Stage adds a version of key.
+func (w *Writer) Stage(lsn uint64, kind record.Kind, key, value []byte) {
+	entry(w.index.memory[w.entries.next:]).write(lsn, kind, key, value)
+	w.entries.next += entrySize(len(key) + len(value))
+}
+
+// StageSpan adds a range deletion.
+func (w *Writer) StageSpan(lsn uint64, start, end []byte, bounded bool) {
+	s := span{lsn: lsn, Span: keys.Span{Start: bytes.Clone(start)}}
+	if bounded {
+		s.End = append([]byte{}, end...)
+	}
+	w.spans = append(w.spans, s)
+}
+
+// Discard forgets what is staged.
+func (w *Writer) Discard() { w.published, w.spans = w.entries.next, nil }
+
+// Publish links what is staged. Range deletions must be published in the order of their
+// LSNs, and by one writer at a time.
+func (w *Writer) Publish() {
+	var r record.Record
+	n := int64(len(w.spans))
+	for ; w.published < w.entries.next; n++ {
+		e := ref(w.published / refUnit)
+		w.index.entry(e).read(&r)
+		w.link(e, r.Key)
+		w.published += entrySize(len(r.Key) + len(r.Value))
+	}
+	if w.spans != nil {
+		for _, s := range w.spans {
+			w.index.addSpan(s)
+		}
+		w.spans = nil
+	}
+	w.records.Add(n)
+}

@@ -1,0 +1,113 @@
+package threadlog
+
+import (
+	"bytes"
+	"encoding/binary"
+
+	"github.com/fluidkv/fluidkv/internal/record"
+)
+
+// An OpKind is what an Op does.
+type OpKind uint8
+
+// The kinds of Op.
+const (
+	Put OpKind = iota
+	Delete
+	DeleteRange // [Key, Value)
+	DeleteFrom  // from Key on
+)
+
+// An Op is one change as a user asks for it.
+type Op struct {
+	Key, Value []byte
+	Expiry     int64 // Unix nanoseconds; 0 is never
+	Kind       OpKind
+}
+
+// A Cost is what some ops take, known before anything is written.
+type Cost struct {
+	Ops       int
+	UserBytes int
+	LogBytes  int
+	Stored    int  // bytes of keys and stored values, as FastStore holds them
+	Spans     int  // range deletions
+	Puts      bool // if false, the ops may use the reserve
+}
+
+// Cost returns what op takes.
+func (op *Op) Cost() Cost {
+	c := Cost{Ops: 1, UserBytes: len(op.Key) + len(op.Value), Puts: op.Kind == Put}
+	c.Stored = c.UserBytes
+	if op.Kind >= DeleteRange {
+		c.Spans = 1
+	} else if n := len(op.Value); n > record.MaxInline {
+		whole, rest := n/record.MaxExtent, n%record.MaxExtent
+		c.Stored, c.LogBytes = len(op.Key)+whole*record.ExtentSize, whole*maxRecord
+		if rest > 0 {
+			c.Stored, c.LogBytes = c.Stored+record.ExtentSize, c.LogBytes+recordSize(rest)
+		}
+	}
+	if op.Expiry != 0 {
+		c.Stored += record.ExpirySize
+	}
+	c.LogBytes += recordSize(c.Stored)
+	return c
+}
+
+// Add adds o to c.
+func (c *Cost) Add(o Cost) {
+	c.Ops += o.Ops
+	c.UserBytes += o.UserBytes
+	c.LogBytes += o.LogBytes
+	c.Stored += o.Stored
+	c.Spans += o.Spans
+	c.Puts = c.Puts || o.Puts
+}
+
+// A Batch holds copies of ops that are written as one. The zero value is ready.
+type Batch struct {
+	data []byte
+	cost Cost
+}
+
+// Add appends a copy of op.
+func (b *Batch) Add(op *Op) {
+	b.cost.Add(op.Cost())
+	b.data = append(b.data, byte(op.Kind))
+	b.data = record.AppendUints(b.data, uint64(op.Expiry), uint64(len(op.Key)), uint64(len(op.Value)))
+	b.data = record.Append(b.data, op.Key, op.Value)
+}
+
+// Cost returns what the ops take.
+func (b *Batch) Cost() Cost { return b.cost }
+
+// Reset empties the batch, and keeps its memory.
+func (b *Batch) Reset() { b.data, b.cost = b.data[:0], Cost{} }
+
+// Ops yields the ops in order.
+func (b *Batch) Ops(yield func(Op) bool) {
+	for rest := b.data; len(rest) > 0; {
+		kind := OpKind(rest[0])
+		rest = rest[1:]
+		var fields [3]uint64
+		for i := range fields {
+			v, n := binary.Uvarint(rest)
+			fields[i], rest = v, rest[n:]
+		}
+		split, end := fields[1], fields[1]+fields[2]
+		if !yield(Op{Key: rest[:split], Value: rest[split:end], Expiry: int64(fields[0]), Kind: kind}) {
+			return
+		}
+		rest = rest[end:]
+	}
+}
+
+func (b *Batch) mayTouch(key []byte) bool {
+	for op := range b.Ops {
+		if op.Kind >= DeleteRange || bytes.Equal(op.Key, key) {
+			return true
+		}
+	}
+	return false
+}

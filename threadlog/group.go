@@ -1,0 +1,163 @@
+package threadlog
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+const (
+	// MaxGroupBytes bounds what a leader takes from others, and so their wait.
+	MaxGroupBytes = 256 << 10
+	// followerYields is how often a follower on PM yields before it parks. A fence is over
+	// long before a parked goroutine could be woken.
+	followerYields = 32
+)
+
+// A Request is a write that a leader may commit on its owner's behalf.
+type Request struct {
+	Batch *Batch
+	// Guard, if set, is called once all earlier writes of GuardKey are visible and while no
+	// later one is. The batch is written only if it returns nil.
+	Guard    func() error
+	GuardKey []byte
+	// Err is the outcome, which the leader sets.
+	Err error
+
+	own   Batch
+	state atomic.Int32
+	wake  chan struct{}
+}
+
+const (
+	posted = iota
+	taken
+	done
+)
+
+var requests = sync.Pool{New: func() any { return &Request{wake: make(chan struct{}, 1)} }}
+
+// NewRequest returns a request with an empty batch of its own.
+func NewRequest() *Request {
+	r := requests.Get().(*Request)
+	r.own.Reset()
+	r.Batch = &r.own
+	return r
+}
+
+// Finish recycles the request, and returns its outcome.
+func (r *Request) Finish() error {
+	err := r.Err
+	r.Batch, r.Guard, r.GuardKey, r.Err = nil, nil, nil, nil
+	if cap(r.own.data) > MaxGroupBytes {
+		r.own.data = nil
+	}
+	requests.Put(r)
+	return err
+}
+
+func (r *Request) notify() {
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Join posts r and waits. It returns nil once another writer has committed r. Or it makes
+// the caller a leader, and returns a log whose Group starts with r.
+func (s *Set) Join(r *Request) *Log {
+	if l := s.TryAcquire(); l != nil {
+		l.Group = append(l.Group, r)
+		return l
+	}
+	r.state.Store(posted)
+	s.queueing.Lock()
+	s.queue = append(s.queue, r)
+	s.detour.Add(1)
+	s.queueing.Unlock()
+	for yields := 0; ; yields++ {
+		state := r.state.Load()
+		if state == done {
+			return nil
+		}
+		if state == posted && !s.barred.Load() {
+			if l := s.tryAny(); l != nil {
+				if s.collect(l, r) {
+					return l
+				}
+				l.Release()
+				continue
+			}
+		}
+		if s.slow || yields >= followerYields {
+			<-r.wake
+		} else {
+			runtime.Gosched()
+		}
+	}
+}
+
+// collect moves leader and the others that are posted into l's group, unless another leader
+// was quicker. The group lock is released before anything is persisted, so the next group
+// forms, and on another log is written, meanwhile.
+func (s *Set) collect(l *Log, leader *Request) bool {
+	s.queueing.Lock()
+	defer s.queueing.Unlock()
+	if leader.state.Load() != posted {
+		return false
+	}
+	l.Group = append(l.Group, leader)
+	size := leader.Batch.cost.LogBytes
+	s.queue = slices.DeleteFunc(s.queue, func(r *Request) bool {
+		if r != leader {
+			if s.cfg.NoBatching || size+r.Batch.cost.LogBytes > MaxGroupBytes || !s.canFollow(r, l.Group) {
+				return false
+			}
+			l.Group, size = append(l.Group, r), size+r.Batch.cost.LogBytes
+		}
+		r.state.Store(taken)
+		return true
+	})
+	s.detour.Add(-int32(len(l.Group)))
+	return true
+}
+
+// canFollow is false if r's guard would have to see a write of its own group, or if r would
+// share a want of space that only puts have.
+func (s *Set) canFollow(r *Request, group []*Request) bool {
+	if r.Batch.cost.Puts != group[0].Batch.cost.Puts && s.ledger.full.Load() {
+		return false
+	}
+	return r.Guard == nil || !slices.ContainsFunc(group, func(o *Request) bool { return o.Batch.mayTouch(r.GuardKey) })
+}
+
+// wakeLeader lets the longest waiting request try for a log.
+func (s *Set) wakeLeader() {
+	if s.detour.Load() == 0 {
+		return
+	}
+	s.queueing.Lock()
+	if len(s.queue) > 0 {
+		s.queue[0].notify()
+	}
+	s.queueing.Unlock()
+}
+
+// Release makes the log's write visible, answers its followers and gives the log up.
+func (l *Log) Release() {
+	if l.hiding.Load() {
+		l.hiding.Store(false)
+		l.set.hidden.Add(-1)
+	}
+	if len(l.Group) > 0 {
+		for _, r := range l.Group[1:] {
+			r.state.Store(done)
+			r.notify() // if r has been recycled by now, its next wait just loops once more
+		}
+		clear(l.Group)
+		l.Group = l.Group[:0]
+	}
+	l.state.Store(free)
+	l.set.wakeLeader()
+}

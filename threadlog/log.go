@@ -1,0 +1,186 @@
+package threadlog
+
+import (
+	"encoding/binary"
+	"slices"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/backoff"
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// spillSize is how much of a large write is gathered before it goes to the pool.
+const spillSize = 32 << 10
+
+// A Log is a stream of records over a chain of chunks. Only its owner calls its methods.
+type Log struct {
+	// Index numbers the log within its set.
+	Index int
+	// Group is the requests that the owner leads, its own first; empty if it writes alone.
+	Group []*Request
+
+	set    *Set
+	state  atomic.Uint64
+	hiding atomic.Bool
+
+	chunks  []*chunk // the one being filled, then those reserved
+	offset  int      // where staged goes in chunks[0]
+	staged  []byte
+	stored  []byte // the value of the last op, if it is not the user's as it stands
+	first   uint64 // LSN of this write
+	flags   byte   // for the next record
+	spilled bool
+	err     error
+
+	groups, followers, userBytes, logBytes atomic.Int64
+
+	_ [cpu.LineSize]byte
+}
+
+// Begin takes n LSNs, and returns the first. See the package's invariants for hide.
+func (l *Log) Begin(n int, hide bool) uint64 {
+	s := l.set
+	if hide || s.slow {
+		s.hidden.Add(1)
+		l.hiding.Store(true)
+	}
+	l.first = s.lsn.Add(uint64(n)) - uint64(n) + 1
+	l.state.Store(l.first + 1)
+	if !s.cfg.Buffered {
+		l.flags = flagGroupStart
+	}
+	return l.first
+}
+
+// AwaitTurn waits for the hidden writes that precede this one. With all, it waits for every
+// write that does.
+func (l *Log) AwaitTurn(all bool) {
+	if s := l.set; all || s.hidden.Load() != 0 {
+		for i := range s.logs {
+			if i != l.Index {
+				s.logs[i].await(l.first, !all)
+			}
+		}
+	}
+}
+
+// await returns once l is not writing an LSN up to lsn.
+func (l *Log) await(lsn uint64, onlyHidden bool) {
+	var b backoff.Backoff
+	for {
+		if state := l.state.Load(); state == free || state > lsn+1 || onlyHidden && !l.hiding.Load() {
+			return
+		}
+		b.Wait()
+	}
+}
+
+// Append adds op to the log, where last says that it ends its write. It returns the kind and
+// value that the key's record has, valid until the next call. Persist reports any error.
+func (l *Log) Append(op *Op, lsn uint64, last bool) (record.Kind, []byte) {
+	kind, value, flags := record.Kind(0), op.Value, byte(0)
+	switch {
+	case op.Kind == Delete:
+		kind = record.Tombstone
+	case op.Kind == DeleteRange:
+		flags = typeSpan
+	case op.Kind == DeleteFrom:
+		flags = typeOpenSpan
+	case op.Expiry != 0 || len(value) > record.MaxInline:
+		kind = l.storeValue(op, lsn)
+		value = l.stored
+	}
+	if !last {
+		flags |= flagMore
+	}
+	l.add(flags|byte(kind), lsn, op.Key, value)
+	return kind, value
+}
+
+// storeValue builds l.stored, and writes the pieces of a large value.
+func (l *Log) storeValue(op *Op, lsn uint64) (kind record.Kind) {
+	l.stored = l.stored[:0]
+	if op.Expiry != 0 {
+		kind, l.stored = record.Expires, binary.LittleEndian.AppendUint64(l.stored, uint64(op.Expiry))
+	}
+	if len(op.Value) <= record.MaxInline {
+		l.stored = append(l.stored, op.Value...)
+		return kind
+	}
+	for rest := op.Value; len(rest) > 0; {
+		n := min(len(rest), record.MaxExtent)
+		addr, sum := l.add(typePiece|flagMore, lsn, nil, rest[:n])
+		l.stored = record.Extent{Addr: uint64(addr) + headerSize, Len: uint32(n), Sum: sum}.Append(l.stored)
+		rest = rest[n:]
+	}
+	return kind | record.InLog
+}
+
+func (l *Log) add(flags byte, lsn uint64, key, value []byte) (_ pmem.Addr, valueSum uint32) {
+	size := recordSize(len(key) + len(value))
+	for l.offset+len(l.staged)+size > l.chunks[0].room() {
+		l.nextChunk()
+	}
+	if len(l.staged) >= spillSize {
+		l.spill()
+	}
+	l.chunks[0].lastLSN = lsn
+	return l.stage(flags, lsn, key, value, size)
+}
+
+func (l *Log) stage(flags byte, lsn uint64, key, value []byte, size int) (_ pmem.Addr, valueSum uint32) {
+	c, start := l.chunks[0], len(l.staged)
+	l.staged = slices.Grow(l.staged, size)[:start+size]
+	b := l.staged[start:]
+	binary.LittleEndian.PutUint64(b[size-8:], 0) // the padding
+	b = record.Append(b[:headerSize], key, value)
+	valueSum = seal(b, c, l.offset+start, lsn, len(key), flags|l.flags)
+	l.flags = 0
+	return c.addr + pmem.Addr(l.offset+start), valueSum
+}
+
+// nextChunk moves on to a chunk that Reserve has provided.
+func (l *Log) nextChunk() {
+	l.stage(typeNextChunk, l.chunks[0].base, nil, nil, headerSize)
+	l.spill()
+	l.set.ledger.leave(l.chunks[0], l.offset)
+	l.chunks, l.offset = l.chunks[1:], 0
+}
+
+func (l *Log) spill() {
+	addr := l.chunks[0].addr + pmem.Addr(l.offset)
+	switch {
+	case l.err != nil:
+	case l.set.cfg.Buffered:
+		l.err = l.set.pool.Store(addr, l.staged)
+	default:
+		l.err, l.spilled = l.set.pool.Stream(pmem.UseLog, addr, l.staged), true
+	}
+	l.offset, l.staged = l.offset+len(l.staged), l.staged[:0]
+}
+
+// Persist makes what was appended durable, or under Buffered safe from a crash of the
+// process. It is what lets the writes, whose number and cost are given, be seen and
+// acknowledged. An error has failed the pool.
+func (l *Log) Persist(writes int, cost *Cost) error {
+	if pool := l.set.pool; l.set.cfg.Buffered || l.spilled {
+		if l.spill(); l.err == nil && l.spilled {
+			l.err, l.spilled = pool.Drain(pmem.UseLog), false
+		}
+	} else {
+		l.err = pool.Write(pmem.UseLog, l.chunks[0].addr+pmem.Addr(l.offset), l.staged)
+		l.offset, l.staged = l.offset+len(l.staged), l.staged[:0]
+	}
+	if l.err != nil {
+		return l.err
+	}
+	l.groups.Add(1)
+	l.userBytes.Add(int64(cost.UserBytes))
+	l.logBytes.Add(int64(cost.LogBytes))
+	if writes > 1 {
+		l.followers.Add(int64(writes - 1))
+	}
+	return nil
+}

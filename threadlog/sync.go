@@ -1,0 +1,96 @@
+package threadlog
+
+import (
+	"errors"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// maxChunkAge keeps an idle log's LSNs within reach of its chunk's 32-bit offsets. No
+// FastStore, however large its last batch, takes as many LSNs as are left above it.
+const maxChunkAge = 1 << 30
+
+// Sync makes every write that has returned durable.
+func (s *Set) Sync() error {
+	if !s.cfg.Buffered {
+		return s.pool.Err()
+	}
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	var ends []chunkEnd
+	s.Exclusive(func(uint64) { ends = s.ends() })
+	return s.persist(ends, false)
+}
+
+// Close ends the logs, so that their chunks can be freed once they are flushed, and records
+// where they end, so that rot there is not taken for a torn write. Later writes start new logs.
+func (s *Set) Close() (err error) {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	// Writers stay out until the old logs are durable, or Buffered would lose its prefix.
+	s.Exclusive(func(uint64) {
+		for i := range s.logs {
+			l := &s.logs[i]
+			for _, c := range l.chunks {
+				s.ledger.leave(c, l.offset)
+				l.offset = 0
+			}
+			l.chunks = nil
+		}
+		err = s.persist(s.ends(), true)
+	})
+	return err
+}
+
+// Renew closes the logs if one has grown too old. It is due before each new FastStore.
+func (s *Set) Renew() error {
+	if s.lsn.Load()-s.ledger.oldestBase(s.lsn.Load()) < maxChunkAge {
+		return nil
+	}
+	return s.Close()
+}
+
+type chunkEnd struct {
+	chunk *chunk
+	end   int
+}
+
+// ends returns how far each chunk has been written. No write is in flight.
+func (s *Set) ends() []chunkEnd {
+	ends := s.ledger.leftChunks()
+	for i := range s.logs {
+		if l := &s.logs[i]; len(l.chunks) > 0 {
+			ends = append(ends, chunkEnd{l.chunks[0], l.offset})
+		}
+	}
+	return ends
+}
+
+// persist makes the chunks durable up to their ends, and says so in the manifest.
+func (s *Set) persist(ends []chunkEnd, closing bool) error {
+	if err := s.pool.Err(); err != nil {
+		return err
+	}
+	for _, e := range ends {
+		// Only the holder of s.syncing changes durable, or retires a chunk.
+		if from := e.chunk.durable; s.cfg.Buffered && from < e.end {
+			if err := s.pool.Persist(pmem.UseLog, e.chunk.addr+pmem.Addr(from), e.end-from); err != nil {
+				return err
+			}
+			s.ledger.syncs.Add(1)
+		}
+	}
+	// Without room for the note the writes are durable all the same.
+	if err := s.ledger.markDurable(ends, closing); !errors.Is(err, fault.ErrNoSpace) || s.pool.Err() != nil {
+		return err
+	}
+	return nil
+}
+
+// Commit applies c to the manifest atomically, and retires the log chunks that are flushed.
+func (s *Set) Commit(c *Change) ([]Freed, error) {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	return s.ledger.commit(c)
+}
