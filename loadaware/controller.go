@@ -1,0 +1,135 @@
+// Package loadaware decides when to flush and what to compact, from the mix of reads and
+// writes (FluidKV §4.4). It is an engine part of FluidKV, not for import.
+//
+// It is pure policy: counters and sizes go in, thresholds and jobs come out. It does no I/O,
+// starts no goroutine and reads no clock. A Controller is for one goroutine at a time.
+package loadaware
+
+import "time"
+
+// A Load is a class of workload.
+type Load int
+
+// The loads, in the order of their share of reads.
+const (
+	WriteHeavy Load = iota
+	ReadHeavy
+	ReadOnly
+)
+
+// A change of load needs windows that are long and busy enough to mean something, several in
+// a row, and a ratio clearly past the border. So the controller does not flap.
+const (
+	minWindow    = 15 * time.Millisecond
+	minWindowOps = 256
+	confirmAfter = 2
+
+	// Reads per write.
+	enterReadHeavy, leaveReadHeavy = 1.5, 0.67
+	enterReadOnly, leaveReadOnly   = 1000.0, 100.0
+
+	// Tolerant is how many buffer-trees of one tier a range gathers under writes.
+	Tolerant = 8
+	// SettleAfter is how long without a write it takes for the store to tidy up.
+	SettleAfter = time.Second
+)
+
+// A Controller follows the load. The zero value is ready, and starts write-heavy.
+type Controller struct {
+	// Fixed, if not zero, is the threshold of buffer-trees whatever the load.
+	Fixed int
+
+	load      Load
+	dissent   int // windows in a row that disagreed with it
+	window    sample
+	latest    sample
+	lastWrite time.Duration
+	writeFree bool // the last window had no write
+}
+
+type sample struct {
+	at            time.Duration
+	reads, writes int64
+}
+
+// Observe takes the totals of reads and written ops at a time since opening. It returns how
+// many there have been since its last call.
+func (c *Controller) Observe(at time.Duration, reads, writes int64) (ops int64) {
+	now := sample{at, reads, writes}
+	if writes != c.latest.writes {
+		c.lastWrite, c.writeFree = at, false
+	}
+	ops, c.latest = reads-c.latest.reads+writes-c.latest.writes, now
+	reads, writes = reads-c.window.reads, writes-c.window.writes
+	if at-c.window.at < minWindow || reads+writes < minWindowOps {
+		return ops
+	}
+	c.window, c.writeFree = now, writes == 0
+	seen := classify(c.load, float64(reads), float64(writes))
+	if c.dissent++; seen == c.load || c.dissent >= confirmAfter {
+		c.load, c.dissent = seen, 0
+	}
+	return ops
+}
+
+func classify(current Load, reads, writes float64) Load {
+	switch {
+	case reads > enterReadOnly*writes, current == ReadOnly && reads > leaveReadOnly*writes:
+		return ReadOnly
+	case reads > enterReadHeavy*writes, current != WriteHeavy && reads > leaveReadHeavy*writes:
+		return ReadHeavy
+	}
+	return WriteHeavy
+}
+
+// Load returns the current load.
+func (c *Controller) Load() Load { return c.load }
+
+// Threshold returns how many buffer-trees a range that is being read may gather.
+func (c *Controller) Threshold() int {
+	switch {
+	case c.Fixed > 0:
+		return c.Fixed
+	case c.load == WriteHeavy:
+		return Tolerant
+	}
+	return 1
+}
+
+// Settling reports whether writes have stopped.
+func (c *Controller) Settling() bool { return c.latest.at-c.lastWrite >= SettleAfter }
+
+// FastStore is what the controller needs to know of the active index.
+type FastStore struct {
+	Fill     float64 // 1 is full
+	Records  int64
+	LogBytes int64
+	Crawled  int64         // dead records that iterators have stepped over
+	Age      time.Duration // since the last freeze
+	// Uncovers says that the index may hide more space than it takes itself.
+	Uncovers bool
+}
+
+// MinCrawl is the number of steps over dead records that costs as much as a small job.
+const MinCrawl = 128 << 10
+
+// CrawlDue reports whether crawling has come to cost more than rewriting the records.
+func CrawlDue(crawled, records int64) bool { return crawled >= MinCrawl+records/8 }
+
+// ShouldFlush reports whether to freeze FastStore before it is full.
+func (c *Controller) ShouldFlush(f FastStore) bool {
+	const drainEvery, worthSettling = 250 * time.Millisecond, 1 << 20
+	switch {
+	case f.Records == 0:
+		return false
+	case CrawlDue(f.Crawled, 8*f.Records):
+		return true
+	case c.Settling() && (f.Uncovers || f.LogBytes >= worthSettling):
+		return true
+	case c.Fixed > 0 || c.load == WriteHeavy:
+		return false
+	case c.load == ReadOnly && c.writeFree && (f.Age >= drainEvery || f.LogBytes >= worthSettling):
+		return true
+	}
+	return f.Fill >= 0.5
+}

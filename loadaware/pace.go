@@ -1,0 +1,47 @@
+package loadaware
+
+import (
+	"time"
+
+	"github.com/fluidkv/fluidkv/bufferstore"
+	"github.com/fluidkv/fluidkv/pmem"
+	"github.com/fluidkv/fluidkv/stablestore"
+)
+
+// Clean returns how many dead bytes a cleaner should go after, given the bytes of large
+// values that are live and dead. It is zero while cleaning is not worth it.
+func (c *Controller) Clean(live, dead int64, tight bool) int64 {
+	start, stop := live/3+2*pmem.ChunkSize, live/6
+	if c.Settling() || tight {
+		start, stop = live/6+2*pmem.ChunkSize, live/12
+	}
+	if dead < start {
+		return 0
+	}
+	return dead - stop
+}
+
+// Backlog says how far the background has fallen behind. It is zero while it keeps up.
+func (c *Controller) Backlog(rs *stablestore.Ranges, dead int64) int {
+	threshold := Tolerant
+	if c.Fixed > 0 {
+		threshold = c.Fixed
+	}
+	trees, waste := 0, dead
+	for _, r := range rs.All {
+		from, to := bufferstore.FullTier(r, threshold)
+		trees = max(trees, to-from-threshold-Tolerant)
+		if doubt := Doubt(r); doubt > r.Stable().Bytes {
+			waste += doubt
+		}
+	}
+	excess := waste - rs.Stable.ValueBytes*5/8 - 4*pmem.ChunkSize
+	return trees + int(max(excess, 0)/max(pmem.ChunkSize, rs.Stable.ValueBytes/32))
+}
+
+// Delay returns how long writers pause for each step that FastStore fills. It grows gently
+// with the backlog, until they write no faster than the background works.
+func Delay(backlog int) time.Duration {
+	const unit, most = 100 * time.Microsecond, 50 * time.Millisecond
+	return min(time.Duration(backlog)*time.Duration(backlog+1)*unit/2, most)
+}

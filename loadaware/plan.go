@@ -1,0 +1,199 @@
+package loadaware
+
+import (
+	"time"
+
+	"github.com/fluidkv/fluidkv/bufferstore"
+	"github.com/fluidkv/fluidkv/lst"
+	"github.com/fluidkv/fluidkv/stablestore"
+)
+
+// An Action is a kind of job on a range.
+type Action int
+
+// The actions, in rising order of urgency.
+const (
+	None   Action = iota
+	Join          // with the next range
+	Merge         // Trees[From:To]
+	Filter        // for Trees[From]
+	Guides        // for Trees[From]
+	Split         // into Parts
+)
+
+// A Job is the next thing to do in one range.
+type Job struct {
+	Action   Action
+	From, To int
+	Parts    int
+	Price    int64 // in the range's reads
+	Priority int64 // among jobs of one action
+}
+
+// Before reports whether j is more urgent than o.
+func (j Job) Before(o Job) bool {
+	return j.Action > o.Action || j.Action == o.Action && j.Priority > o.Priority
+}
+
+// Conditions are what a plan depends on beyond the range itself.
+type Conditions struct {
+	Now       int64 // Unix nanoseconds
+	RangeSize int64 // from RangeSize
+	Tight     bool  // space has run out
+	ReadOnly  bool  // only aids can be built
+	// The DRAM that each kind of aid may still take.
+	GuideRoom, FilterRoom, StableFilterRoom int64
+}
+
+// RangeSize returns the size above which a range splits. Ranges are many enough to share
+// among the workers, and small enough for short jobs, but so few that a flush gives each
+// a few tables.
+func RangeSize(tableBytes, fastStoreBytes int64, workers int) int64 {
+	const least, short, flushShare = 2 << 20, 32 << 20, 64 << 10
+	return max(least, min(tableBytes/int64(4*workers), short), 2*tableBytes/max(fastStoreBytes/flushShare, 1))
+}
+
+// Plan returns the next job in r, whose neighbour on the right is next, or nil.
+func (c *Controller) Plan(r, next *stablestore.Range, cond *Conditions) Job {
+	if cond.ReadOnly {
+		return planAid(r, cond)
+	}
+	if parts := SplitParts(r, cond.RangeSize); parts > 1 {
+		return Job{Action: Split, Parts: parts, Priority: r.SlotBytes()}
+	}
+	merge := c.planMerge(r, cond)
+	// Reads are about to be spared all these trees, so aids for them would be wasted.
+	if merge.Action == None || merge.Price == 0 && merge.To < len(r.Trees) {
+		if aid := planAid(r, cond); aid.Action != None {
+			return aid
+		}
+	}
+	if merge.Action == None && next != nil && r.SlotBytes()+next.SlotBytes() < cond.RangeSize/4 {
+		return Job{Action: Join}
+	}
+	return merge
+}
+
+// SplitParts returns into how many ranges r should be cut.
+func SplitParts(r *stablestore.Range, rangeSize int64) int {
+	// Buffer-trees do not count: they may be all overwrites, and cutting them costs more.
+	if stable := r.Stable(); stable.SlotBytes > rangeSize && stable.Tables > 1 {
+		return int(stable.SlotBytes/rangeSize) + 1
+	}
+	return 1
+}
+
+func (c *Controller) planMerge(r *stablestore.Range, cond *Conditions) Job {
+	trees, reads := int64(len(r.BufferTrees())), r.Heat.Reads.Load()
+	all := Job{Action: Merge, To: len(r.Trees), Priority: trees<<32 + min(reads, 1<<31)}
+	records := r.Buffered.Records + r.Stable().Records
+	switch due := ExpiryDue(r); {
+	case due != 0 && due <= cond.Now:
+		return all
+	case trees == 0:
+		return Job{}
+	case r.Stable().Tables == 0, CrawlDue(r.Heat.Crawled.Load(), records), c.frees(r, cond):
+		return all
+	case c.Fixed > 0:
+		if trees >= int64(c.Fixed) {
+			return all
+		}
+		return Job{}
+	}
+	// Under reads the threshold is one tree, once the reads have paid their share of the
+	// merge: without that, every small flush would rewrite all of a large store.
+	if c.load != WriteHeavy && reads > 0 {
+		if all.Price = records / (4 * trees); c.load == ReadOnly {
+			all.Price /= 16
+		}
+		if reads >= all.Price {
+			all.Priority += reads << 20 // ranges being read go first
+			return all
+		}
+		all.Price = 0
+	}
+	from, to := bufferstore.FullTier(r, Tolerant)
+	if from == to {
+		return Job{}
+	}
+	// The fair share differs between ranges, from a half to the whole, so that under uniform
+	// keys they do not all come due at once.
+	if share := 128 + int64(r.ID*0x9e3779b97f4a7c15>>57); 256*r.Buffered.Bytes >= share*r.Stable().Bytes {
+		return all
+	}
+	return Job{Action: Merge, From: from, To: to, Priority: all.Priority}
+}
+
+// frees reports whether compacting r is likely to free enough space to be worth it.
+func (c *Controller) frees(r *stablestore.Range, cond *Conditions) bool {
+	stable := r.Stable()
+	deleted := min(r.Buffered.Tombstones+covered(r), stable.Records)
+	if c.Settling() || cond.Tight {
+		return 16*deleted >= stable.Records || 4*r.Buffered.Bytes >= stable.Bytes || r.Buffered.ValueBytes+stable.ValueBytes > stable.Bytes
+	}
+	// Any buffered record may hide a large value, which is known to be dead only after a merge.
+	doubt := Doubt(r)
+	return 4*deleted >= stable.Records && r.Buffered.Records < 2*deleted || doubt > stable.ValueBytes/8 && doubt > stable.Bytes
+}
+
+// Doubt estimates the bytes of large values in r that may be dead already.
+func Doubt(r *stablestore.Range) int64 {
+	stable := r.Stable()
+	share := min(float64(r.Buffered.Records+covered(r))/float64(max(stable.Records, 1)), 1)
+	return max(r.Buffered.ValueBytes, int64(share*float64(stable.ValueBytes)))
+}
+
+// covered estimates the stable records that range deletions hide.
+func covered(r *stablestore.Range) (records int64) {
+	stable := r.Stable()
+	for _, t := range r.BufferTrees() {
+		if n := int64(len(t.Deleted)); n > 16 {
+			records += n * 16 // too many to look at, and they take DRAM until they are merged
+			continue
+		}
+		for _, s := range t.Deleted {
+			from, to, _ := stable.Overlap(s)
+			records += 1 + int64(max(to-from-1, 0))*stable.Records/max(stable.Tables, 1)
+		}
+	}
+	return records
+}
+
+// ExpiryDue returns when r should be compacted to drop what has expired, or zero.
+func ExpiryDue(r *stablestore.Range) (due int64) {
+	const patience = int64(time.Minute) // for a share too small to pay for the merge
+	for _, t := range r.Trees {
+		if at := t.ExpiryDue; at != 0 {
+			if 8*t.ExpiringBytes < r.Stable().Bytes {
+				at = max(at, at+patience)
+			}
+			if due == 0 || at < due {
+				due = at
+			}
+		}
+	}
+	return due
+}
+
+// planAid builds an aid once the range's reads have cost about as much as that will. So a
+// store that is only written builds none.
+func planAid(r *stablestore.Range, cond *Conditions) Job {
+	reads := r.Heat.Reads.Load()
+	for i, t := range r.Trees {
+		if t.Tables > 0 && !t.HasGuides() && reads > t.Tables && t.GuidesCost() <= cond.GuideRoom {
+			return Job{Action: Guides, From: i, Price: t.Tables, Priority: reads}
+		}
+	}
+	for i, t := range r.Trees {
+		spared, room := reads, cond.FilterRoom
+		if t == r.Stable() {
+			spared, room = r.Heat.Misses.Load(), cond.StableFilterRoom
+		}
+		if price := filterPrice(t); t.Tables > 0 && !t.HasFilter() && spared > price && t.FilterCost() <= room {
+			return Job{Action: Filter, From: i, Price: price, Priority: spared}
+		}
+	}
+	return Job{}
+}
+
+func filterPrice(t *lst.Tree) int64 { return t.Records / 32 }

@@ -1,0 +1,209 @@
+// Package stablestore is the last stage: one sorted run, cut into key ranges that are each
+// compacted by themselves, and so in parallel. It is an engine part of FluidKV, not for import.
+//
+// Invariants:
+//  1. The ranges cover all keys, and every tree lies within its range.
+//  2. A stable tree holds no tombstone and no range deletion.
+//  3. A Range and a Ranges never change; an edit makes new ones.
+//
+// Ranges are safe for concurrent use. A Compactor is for one goroutine at a time.
+package stablestore
+
+import (
+	"bytes"
+	"math"
+	"slices"
+	"sync/atomic"
+
+	"github.com/fluidkv/fluidkv/internal/cpu"
+	"github.com/fluidkv/fluidkv/internal/fault"
+	"github.com/fluidkv/fluidkv/internal/keys"
+	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/lst"
+	"github.com/fluidkv/fluidkv/manifest"
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// A Range is a span of keys, with its part of StableStore and the buffer-trees above it.
+type Range struct {
+	// Trees are the buffer-trees, newest first, and then the stable tree, which may be empty.
+	Trees []*lst.Tree
+	Heat  *Heat
+	ID    uint64
+	keys.Span
+	// Buffered adds up the buffer-trees.
+	Buffered lst.Summary
+}
+
+// Heat is what reads have cost in a range, and work has not yet been spent on. It outlives
+// the edits of its range.
+type Heat struct {
+	Reads   atomic.Int64
+	Misses  atomic.Int64 // reads of absent keys
+	Crawled atomic.Int64 // dead records that iterators stepped over
+	_       [cpu.LineSize - 24]byte
+}
+
+// Spend takes the price of a job from the misses, or else from the reads. It halves what is
+// left, so that reads from long ago do not pay for ever.
+func (h *Heat) Spend(price int64, misses bool) {
+	account := &h.Reads
+	if misses {
+		account = &h.Misses
+	}
+	if left := account.Add(-price); price > 0 && left > 4*price {
+		account.Add(-(left - 4*price) / 2)
+	}
+}
+
+// NewRange returns a range that has not been read.
+func NewRange(id uint64, span keys.Span, trees []*lst.Tree) *Range {
+	return (&Range{ID: id, Span: span, Heat: new(Heat)}).With(trees)
+}
+
+// With returns the range with other trees.
+func (r *Range) With(trees []*lst.Tree) *Range {
+	next := &Range{ID: r.ID, Span: r.Span, Heat: r.Heat, Trees: trees}
+	for _, t := range next.BufferTrees() {
+		next.Buffered.Add(t.Summary)
+	}
+	return next
+}
+
+// BufferTrees returns the buffer-trees, newest first.
+func (r *Range) BufferTrees() []*lst.Tree { return r.Trees[:len(r.Trees)-1] }
+
+// Stable returns the range's part of StableStore.
+func (r *Range) Stable() *lst.Tree { return r.Trees[len(r.Trees)-1] }
+
+// SlotBytes returns the space that the range's tables take.
+func (r *Range) SlotBytes() int64 { return r.Buffered.SlotBytes + r.Stable().SlotBytes }
+
+// encode returns the range's item in the manifest: its first key, the number of its trees,
+// and their IDs.
+func (r *Range) encode() []byte {
+	b := record.AppendUints(record.AppendBytes(nil, r.Start), uint64(len(r.Trees)))
+	for _, t := range r.Trees {
+		b = record.AppendUints(b, t.ID)
+	}
+	return b
+}
+
+// Ranges are all ranges, in order.
+type Ranges struct {
+	All    []*Range
+	starts keys.List // of all but the first
+
+	Buffered, Stable lst.Summary
+	MostTrees        int   // buffer-trees in any one range
+	Largest          int64 // slot bytes of any one range
+}
+
+func newRanges(all []*Range) *Ranges {
+	rs := &Ranges{All: all, starts: keys.NewList(len(all)-1, func(i int) []byte { return all[i+1].Start })}
+	for _, r := range all {
+		rs.Buffered.Add(r.Buffered)
+		rs.Stable.Add(r.Stable().Summary)
+		rs.MostTrees, rs.Largest = max(rs.MostTrees, len(r.BufferTrees())), max(rs.Largest, r.SlotBytes())
+	}
+	return rs
+}
+
+// Find returns the index of the range that holds key.
+func (rs *Ranges) Find(key []byte) int {
+	i, equal := rs.starts.Search(key)
+	if equal {
+		i++
+	}
+	return i
+}
+
+// Of returns the range that holds key.
+func (rs *Ranges) Of(key []byte) *Range { return rs.All[rs.Find(key)] }
+
+// Trees yields every tree.
+func (rs *Ranges) Trees(yield func(*lst.Tree) bool) {
+	for _, r := range rs.All {
+		for _, t := range r.Trees {
+			if !yield(t) {
+				return
+			}
+		}
+	}
+}
+
+// Replace returns the ranges with [from, to) replaced by others that cover the same keys,
+// and the trees that thereby die. It adds the change to edit.
+func (rs *Ranges) Replace(from, to int, with []*Range, edit *manifest.Edit) (_ *Ranges, dead []*lst.Tree) {
+	old, kept := make(map[uint64]bool), make(map[uint64]bool) // ranges and trees share one space of IDs
+	for _, r := range rs.All[from:to] {
+		for _, t := range r.Trees {
+			old[t.ID] = true
+		}
+	}
+	for i, r := range with {
+		kept[r.ID] = true
+		for _, t := range r.Trees {
+			if kept[t.ID] = true; !old[t.ID] {
+				edit.Set(manifest.Tree, t.ID, t.Encode())
+			}
+		}
+		if from+i >= to || rs.All[from+i] != r {
+			edit.Set(manifest.Range, r.ID, r.encode())
+		}
+	}
+	for _, r := range rs.All[from:to] {
+		if !kept[r.ID] {
+			edit.Delete(manifest.Range, r.ID)
+		}
+		for _, t := range r.Trees {
+			if !kept[t.ID] {
+				edit.Delete(manifest.Tree, t.ID)
+				dead = append(dead, t)
+			}
+		}
+	}
+	return newRanges(slices.Concat(rs.All[:from], with, rs.All[to:])), dead
+}
+
+// Create adds the one empty range of a new store to edit.
+func Create(pool *pmem.Pool, m *manifest.Manifest, edit *manifest.Edit) error {
+	stable, err := lst.NewBuilder(pool, m).Finish(lst.StableTier, nil)
+	if err == nil {
+		new(Ranges).Replace(0, 0, []*Range{NewRange(m.NewID(), keys.Span{}, []*lst.Tree{stable})}, edit)
+	}
+	return err
+}
+
+// Open rebuilds the ranges and their table indexes from the manifest's items, which it uses up.
+func Open(pool *pmem.Pool, items *manifest.Items) (*Ranges, error) {
+	var all []*Range
+	for id, item := range items[manifest.Range] {
+		d := record.NewDecoder(item)
+		span := keys.Span{Start: d.Bytes()}
+		var trees []*lst.Tree
+		for range d.Count() {
+			treeID := d.Uint(math.MaxInt64)
+			t, err := lst.DecodeTree(pool, treeID, items[manifest.Tree][treeID])
+			if err != nil {
+				return nil, err
+			}
+			delete(items[manifest.Tree], treeID)
+			trees = append(trees, t)
+		}
+		if !d.Done() || len(trees) == 0 {
+			return nil, fault.Corruptf("the manifest's item for range %d is malformed", id)
+		}
+		all = append(all, NewRange(id, span, trees))
+	}
+	slices.SortFunc(all, func(a, b *Range) int { return bytes.Compare(a.Start, b.Start) })
+	sound := len(all) > 0 && len(all[0].Start) == 0 && len(items[manifest.Tree]) == 0
+	for i := 1; i < len(all); i++ {
+		all[i-1].End = all[i].Start
+		sound = sound && !all[i-1].Empty()
+	}
+	if !sound {
+		return nil, fault.Corruptf("the manifest's ranges do not cover all keys and trees")
+	}
+	return newRanges(all), nil
+}
