@@ -1,6 +1,12 @@
 package fluidkv
 
-import "time"
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/fluidkv/fluidkv/loadaware"
+	"github.com/fluidkv/fluidkv/lst"
+)
 
 // Stats describe a store at about one moment. Counters start from zero at Open.
 type Stats struct {
@@ -68,4 +74,56 @@ func ratio(a, b int64) float64 {
 		return 0
 	}
 	return float64(a) / float64(b)
+}
+
+type counters struct {
+	tableBytes, flushes, compactions, writeDelay atomic.Int64
+
+	final atomic.Pointer[Stats] // set by Close
+}
+
+// Stats describes the store. It is cheap enough to poll, and holds up no read or write.
+// After Close it returns the last state.
+func (db *DB) Stats() Stats {
+	if db.begin() != nil {
+		if final := db.counters.final.Load(); final != nil {
+			return *final
+		}
+		return Stats{}
+	}
+	defer db.calls.Done()
+	return db.stats()
+}
+
+func (db *DB) stats() Stats {
+	v, logs, c := db.version.Load(), db.logs.Counters(), &db.counters
+	stage := func(s lst.Summary, trees int) StageStats { return StageStats{s.Records, s.Bytes, trees} }
+	s := Stats{
+		Media: Media(db.pool.Media()), Durability: db.cfg.Durability, FlushInstruction: db.pool.FlushInstruction(),
+		BufferStore: stage(v.ranges.Buffered, v.ranges.MostTrees), Ranges: len(v.ranges.All),
+		StableStore:  stage(v.ranges.Stable, int(min(v.ranges.Stable.Tables, 1))),
+		MemoryBudget: db.cfg.MemoryBudget, SpaceUsed: db.pool.Allocated(),
+		Reads: db.readers.Entered(), Writes: logs.Writes, Fences: logs.Fences,
+		UserBytes: logs.UserBytes, LogBytes: logs.LogBytes, TableBytes: c.tableBytes.Load(),
+		Flushes: c.flushes.Load(), Compactions: c.compactions.Load(), WriteDelay: time.Duration(c.writeDelay.Load()),
+	}
+	values, _ := db.ledger.Usage()
+	live := values + v.ranges.Buffered.SlotBytes + v.ranges.Stable.SlotBytes
+	for x := range v.indexes {
+		s.FastStore = StageStats{s.FastStore.Records + x.Records(), s.FastStore.Bytes + x.Memory(), s.FastStore.Trees + 1}
+		live += x.LogBytes()
+	}
+	s.SpaceLive = min(live, s.SpaceUsed)
+	s.SpaceReclaimable = max(s.SpaceUsed-s.SpaceLive-db.reserveBytes(), 0)
+	s.MemoryUsed = db.memoryUsed(v)
+	s.MemoryOverBudget = max(s.MemoryUsed-s.MemoryBudget, 0)
+
+	db.bg.mu.Lock()
+	defer db.bg.mu.Unlock()
+	s.Load = [...]Load{loadaware.WriteHeavy: LoadWriteHeavy, loadaware.ReadHeavy: LoadReadHeavy, loadaware.ReadOnly: LoadReadOnly}[db.bg.controller.Load()]
+	if db.cfg.Tuning.BufferTrees > 0 {
+		s.Load = LoadFixed
+	}
+	s.BufferTreeThreshold, s.BackgroundError = db.bg.controller.Threshold(), db.backgroundError()
+	return s
 }

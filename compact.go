@@ -1,0 +1,157 @@
+package fluidkv
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/fluidkv/fluidkv/internal/parallel"
+	"github.com/fluidkv/fluidkv/loadaware"
+	"github.com/fluidkv/fluidkv/stablestore"
+)
+
+// Compact moves all that was written before the call to StableStore, where reads are fastest,
+// and gives back the space that no reader pins. Reads and writes go on meanwhile. The store
+// does this by itself as needed, so it is for after a bulk load or a mass delete.
+// If ctx ends, what has been done stays done.
+func (db *DB) Compact(ctx context.Context) error {
+	err := db.writable()
+	if err == nil {
+		err = db.begin()
+	}
+	if err != nil {
+		return db.wrap("compact", err)
+	}
+	defer db.calls.Done()
+	defer db.wake()
+	if err := db.compactAll(ctx); err != nil {
+		return db.wrap("compact", err)
+	}
+	return db.wrap("compact", db.warm(ctx))
+}
+
+func (db *DB) compactAll(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	db.cleaning.Lock()
+	defer db.cleaning.Unlock()
+	if err := db.logs.Close(); err != nil {
+		return err
+	}
+	// Without room for the flush, compacting the rest may yet make some.
+	drained := db.drain()
+	if drained != nil && !errors.Is(drained, ErrNoSpace) {
+		return drained
+	}
+	if err := db.mergeAll(ctx); err != nil {
+		return err
+	}
+	if drained != nil {
+		if err := db.drain(); err != nil {
+			return err
+		}
+		if err := db.mergeAll(ctx); err != nil {
+			return err
+		}
+	}
+	if err := db.retireLogs(); err != nil {
+		return err
+	}
+	// Writers may make garbage faster than it is cleaned, so only what is there now counts.
+	for _, want := db.ledger.Usage(); want > 0; {
+		gained, err := db.clean(ctx, want, db.cfg.allWorkers)
+		if err != nil {
+			return err
+		} else if gained == 0 {
+			break
+		}
+		want -= gained
+	}
+	db.reclaim()
+	if err := db.manifest.Checkpoint(true); err != nil && !errors.Is(err, ErrNoSpace) {
+		return err
+	}
+	return db.trim(true)
+}
+
+// mergeAll compacts every range that has anything to gain.
+func (db *DB) mergeAll(ctx context.Context) error {
+	pass := func(workers int) error {
+		return db.eachRange(ctx, workers, func(r *stablestore.Range) error {
+			if stable := r.Stable(); len(r.Trees) == 1 && stable.ExpiryDue == 0 && !stablestore.Sparse(stable) {
+				return nil
+			}
+			return db.merge(ctx, r, 0, len(r.Trees), nil, true)
+		})
+	}
+	err := pass(db.cfg.allWorkers)
+	if errors.Is(err, ErrNoSpace) {
+		err = pass(1) // the reserve has room for one range at a time
+	}
+	return err
+}
+
+// retireLogs frees the chunks of logs that were closed after their last flush.
+func (db *DB) retireLogs() error {
+	e := db.newEdit(0, nil)
+	defer e.end()
+	return e.commit(func(*stablestore.Ranges) (int, int, []*stablestore.Range) { return 0, 0, nil })
+}
+
+// warm gives the ranges their proper sizes, and their trees the aids that fit.
+func (db *DB) warm(ctx context.Context) error {
+	err := db.eachRange(ctx, 1, func(r *stablestore.Range) error {
+		if parts := loadaware.SplitParts(r, db.conditions().RangeSize); parts > 1 {
+			return db.split(ctx, r, parts)
+		}
+		return nil
+	})
+	for _, aid := range []loadaware.Action{loadaware.Guides, loadaware.Filter} {
+		if err != nil {
+			break
+		}
+		err = db.eachRange(ctx, db.cfg.allWorkers, func(r *stablestore.Range) error {
+			t := r.Stable()
+			if t.Tables == 0 || aid == loadaware.Guides && t.HasGuides() || aid == loadaware.Filter && t.HasFilter() {
+				return nil
+			}
+			return db.buildAid(t, aid)
+		})
+	}
+	if errors.Is(err, ErrNoSpace) {
+		return nil // only a split wants space, and it can wait
+	}
+	return err
+}
+
+// eachRange claims the ranges in order, and calls f for each on parallel workers.
+func (db *DB) eachRange(ctx context.Context, workers int, f func(*stablestore.Range) error) error {
+	var mu sync.Mutex
+	var next []byte
+	done := false
+	return parallel.Do(workers, workers, func(int) error {
+		for {
+			mu.Lock()
+			if done {
+				mu.Unlock()
+				return nil
+			}
+			r, err := db.claim(ctx, next)
+			if done = err != nil || r.End == nil; err == nil {
+				next = r.End
+			}
+			mu.Unlock()
+			if err == nil {
+				err = f(r)
+				db.unclaim(r)
+			}
+			if err != nil {
+				mu.Lock()
+				done = true
+				mu.Unlock()
+				return err
+			}
+		}
+	})
+}

@@ -1,0 +1,29 @@
+package fluidkv
+
+import (
+	"errors"
+
+	"github.com/fluidkv/fluidkv/internal/fault"
+)
+
+// Errors come wrapped with their cause and place. Test for them with [errors.Is].
+var (
+	// ErrNotFound means that the key is absent, or has expired.
+	ErrNotFound = errors.New("key not found")
+	// ErrClosed means that the store, snapshot or iterator has been closed.
+	ErrClosed = fault.ErrClosed
+	// ErrLocked means that another process or handle has the store open.
+	ErrLocked = fault.ErrLocked
+	// ErrReadOnly means that a store opened with Options.ReadOnly was asked to write.
+	ErrReadOnly = errors.New("store is open read-only")
+	// ErrNoSpace means that the file system is full or Options.MaxSize is reached. Nothing
+	// was written. Deletes and Compact still work, and make room.
+	ErrNoSpace = fault.ErrNoSpace
+	// ErrCorrupt means that stored data is damaged. See [DB.Check] and [Salvage].
+	ErrCorrupt = fault.ErrCorrupt
+	// ErrTooLarge means that a key is over 65,535 bytes, a value over 256 MiB, or a batch
+	// over 1 GiB.
+	ErrTooLarge = errors.New("too large")
+	// ErrVersion means that a store or backup has a format that this version does not know.
+	ErrVersion = fault.ErrVersion
+)

@@ -1,0 +1,212 @@
+package fluidkv
+
+import (
+	"bytes"
+	"fmt"
+	"iter"
+	"time"
+
+	"github.com/fluidkv/fluidkv/internal/keys"
+	"github.com/fluidkv/fluidkv/internal/record"
+)
+
+// IterOptions bound an iterator. All three combine, and are copied.
+type IterOptions struct {
+	Lower  []byte // inclusive
+	Upper  []byte // exclusive; nil is unbounded, and an empty one selects nothing
+	Prefix []byte
+}
+
+// An Iterator walks the keys of one point in time, in either direction, and judges expiry by
+// that time. It blocks nobody, but keeps the memory and space of what it sees until it is
+// closed. It is for one goroutine at a time.
+//
+// Each method that moves it reports whether it is on a key. False means the end or an error,
+// so check [Iterator.Err] afterwards. After an error it does not move again.
+type Iterator struct {
+	key, value []byte
+	expiry     int64
+	scan       *scanner // nil once closed
+	db         *DB
+	snapshot   *Snapshot
+	place      place
+	err        error
+}
+
+type place uint8
+
+const (
+	unplaced place = iota
+	onKey
+	pastLast
+	beforeFirst
+)
+
+var errIteratorClosed = fmt.Errorf("the iterator is %w", ErrClosed)
+
+// NewIterator returns an iterator over the present, not yet on a key. Nil opts select all
+// keys. The caller must close it.
+func (db *DB) NewIterator(opts *IterOptions) (*Iterator, error) {
+	v, err := db.pin()
+	if err != nil {
+		return nil, db.wrap("iterate over", err)
+	}
+	return newIterator(db, v, nil, opts), nil
+}
+
+func newIterator(db *DB, v view, s *Snapshot, opts *IterOptions) *Iterator {
+	var bounds keys.Span
+	if opts != nil {
+		bounds = keys.Span{Start: opts.Lower, End: opts.Upper}.Intersect(keys.Span{Start: opts.Prefix, End: keys.PrefixEnd(opts.Prefix)})
+	}
+	return &Iterator{db: db, snapshot: s, scan: newScanner(db, v, bounds)}
+}
+
+// First moves to the least key.
+func (it *Iterator) First() bool { return it.seek(keys.Span{}, false) }
+
+// Last moves to the greatest key.
+func (it *Iterator) Last() bool { return it.seek(keys.Span{}, true) }
+
+// SeekGE moves to the least key that is at least key.
+func (it *Iterator) SeekGE(key []byte) bool { return it.seek(keys.Span{Start: key}, false) }
+
+// SeekLT moves to the greatest key that is less than key.
+func (it *Iterator) SeekLT(key []byte) bool {
+	if key == nil {
+		key = []byte{} // a key, not a missing bound
+	}
+	return it.seek(keys.Span{End: key}, true)
+}
+
+// Next moves to the next key. From before the first key, or before any move, that is the first.
+func (it *Iterator) Next() bool {
+	switch {
+	case it.place == onKey && !it.scan.reverse:
+		return it.step()
+	case it.place == onKey:
+		return it.SeekGE(keys.Successor(it.key))
+	case it.place == pastLast:
+		it.usable()
+		return false
+	}
+	return it.First()
+}
+
+// Prev moves to the previous key. From past the last key, or before any move, that is the last.
+func (it *Iterator) Prev() bool {
+	switch {
+	case it.place == onKey && it.scan.reverse:
+		return it.step()
+	case it.place == onKey:
+		return it.SeekLT(bytes.Clone(it.key))
+	case it.place == beforeFirst:
+		it.usable()
+		return false
+	}
+	return it.Last()
+}
+
+// Key returns the current key, or nil if there is none. It is valid until the iterator moves
+// or is closed, and must not be changed.
+func (it *Iterator) Key() []byte { return it.key }
+
+// Value returns the current value, under the terms of Key.
+func (it *Iterator) Value() []byte { return it.value }
+
+// ExpiresAt returns when the current key expires, or the zero time if it does not.
+func (it *Iterator) ExpiresAt() time.Time {
+	if it.expiry == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, it.expiry)
+}
+
+// All yields every key and value from the first on, under the terms of Key. Check
+// [Iterator.Err] afterwards.
+func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
+		for ok := it.First(); ok && yield(it.key, it.value); {
+			ok = it.Next()
+		}
+	}
+}
+
+// Err returns the error that stopped the iterator, if one did.
+func (it *Iterator) Err() error { return it.err }
+
+// Close releases the iterator, and returns its error if it had one. Later calls fail with
+// [ErrClosed].
+func (it *Iterator) Close() error {
+	if it.scan == nil {
+		return errIteratorClosed
+	}
+	it.usable()
+	if it.snapshot != nil {
+		it.snapshot.release()
+	} else {
+		it.db.unpin(it.scan.view.version)
+	}
+	it.scan.recycle()
+	it.scan = nil
+	it.leave(unplaced)
+	return it.err
+}
+
+func (it *Iterator) usable() bool {
+	switch {
+	case it.err != nil:
+	case it.scan == nil:
+		it.fail(errIteratorClosed)
+	case it.db.closed.Load():
+		it.fail(ErrClosed)
+	}
+	return it.err == nil
+}
+
+func (it *Iterator) fail(err error) bool {
+	it.err = it.db.wrap("iterate over", err)
+	return it.leave(unplaced)
+}
+
+func (it *Iterator) leave(p place) bool {
+	it.key, it.value, it.expiry, it.place = nil, nil, 0, p
+	return false
+}
+
+func (it *Iterator) seek(span keys.Span, reverse bool) bool {
+	if !it.usable() {
+		return false
+	}
+	it.scan.seek(span, reverse)
+	return it.step()
+}
+
+// step moves to the scanner's next record.
+func (it *Iterator) step() bool {
+	s := it.scan
+	if s.next == len(s.items) || it.db.closed.Load() {
+		switch err := s.fill(); {
+		case err != nil:
+			return it.fail(err)
+		case len(s.items) == 0 && s.reverse:
+			return it.leave(beforeFirst)
+		case len(s.items) == 0:
+			return it.leave(pastLast)
+		}
+	}
+	item := s.items[s.next]
+	s.next++
+	it.key, it.value = s.data[item.start:item.split:item.split], s.data[item.split:item.end:item.end]
+	it.expiry, it.place = 0, onKey
+	return item.kind == 0 || it.resolve(item.kind)
+}
+
+// resolve turns the stored value into the user's.
+func (it *Iterator) resolve(kind record.Kind) bool {
+	var err error
+	if it.expiry, it.value = kind.Split(it.value); kind&record.InLog != 0 {
+		it.value, err = it.scan.largeValue(it.value)
+	}
+	return err == nil || it.fail(err)
+}

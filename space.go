@@ -1,0 +1,77 @@
+package fluidkv
+
+import (
+	"context"
+	"time"
+
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+const (
+	// A store below smallStore keeps no reserve, so that many of them take little.
+	smallStore = 2 << 20
+	// The reserve's chunks, beside those for tables:
+	cleanerChunks = 2
+	deleteChunks  = 2
+	// rescueTime bounds what a put spends on making room before it reports ErrNoSpace.
+	rescueTime = time.Second
+)
+
+// reserve returns how many free chunks, with their blocks, a write must leave. They let a
+// full store flush, compact its largest range and clean; and as puts leave more than
+// deletions do, take deletions too.
+func (db *DB) reserve(puts bool) int {
+	if db.pool.Allocated() < smallStore {
+		return 0
+	}
+	v := db.version.Load()
+	tables := v.ranges.Largest + int64(len(v.ranges.All))*pmem.SlotSize
+	for x := range v.indexes {
+		tables += min(x.Memory(), x.LogBytes())
+	}
+	chunks := min(int(tables/pmem.ChunkSize)+1+cleanerChunks+deleteChunks, int(2*db.pool.InUse()/pmem.ChunkSize))
+	if !puts {
+		chunks = max(chunks-deleteChunks, 0)
+	}
+	return chunks
+}
+
+func (db *DB) reserveBytes() int64 { return int64(db.reserve(true)) * pmem.ChunkSize }
+
+// trim gives free space back to the file system. While writes go on it keeps some, which is
+// cheaper to reuse than to get again.
+func (db *DB) trim(thorough bool) error {
+	spare := db.reserve(true)
+	if !thorough {
+		spare += 3 + int(db.pool.InUse()/16/pmem.ChunkSize)
+	}
+	return db.pool.Trim(spare, thorough)
+}
+
+// rescue tries to free space for a write that found none. If nothing has changed since the
+// last attempt it does not try again, so that a full store refuses promptly.
+func (db *DB) rescue(puts bool) {
+	db.reclaim()
+	_, pinned := db.pinnedBytes()
+	state := spaceState{db.logs.Counters().LastLSN, pinned, puts}
+	if last := db.bg.lastRescue.Load(); last != nil && *last == state {
+		return
+	}
+	ctx := context.Background()
+	if puts {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, rescueTime)
+		defer cancel()
+	}
+	if err := db.compactAll(ctx); err != nil {
+		db.log.Warn("could not make room", "err", err)
+	}
+	db.bg.lastRescue.Store(&state)
+	db.wake()
+}
+
+type spaceState struct {
+	lsn    uint64
+	pinned int64
+	puts   bool
+}
