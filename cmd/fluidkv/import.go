@@ -142,12 +142,8 @@ func (im *importer) add() {
 	rec := im.rec
 	im.batchBytes += len(rec.Key) + len(rec.Value)
 	im.batchLine = im.in.Line()
-	if rec.ExpiresAt.IsZero() {
-		im.batch.Put(rec.Key, rec.Value)
-		return
-	}
 	im.batch.PutUntil(rec.Key, rec.Value, rec.ExpiresAt)
-	if !rec.ExpiresAt.After(time.Now()) {
+	if !rec.ExpiresAt.IsZero() && !rec.ExpiresAt.After(time.Now()) {
 		im.expired++
 	}
 }

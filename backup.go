@@ -1,0 +1,95 @@
+package fluidkv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/fluidkv/fluidkv/internal/backup"
+)
+
+// A batch of Restore stays small beside the least budget.
+const (
+	restoreBatchBytes   = 256 << 10
+	restoreBatchRecords = 2048
+)
+
+// Backup writes every key, with its value and expiry, as of one point in time. Writers go on
+// meanwhile. That point is fixed before the first byte reaches w, and until Backup returns
+// it pins space as an open iterator does.
+//
+// The stream is checksummed and does not depend on the medium; [Restore] reads it. If Backup
+// fails, Restore refuses what it wrote. Backup neither syncs nor closes w.
+func (db *DB) Backup(ctx context.Context, w io.Writer) error {
+	if err := db.writeBackup(ctx, w); err != nil {
+		return fmt.Errorf("backup: %w", err)
+	}
+	return nil
+}
+
+func (db *DB) writeBackup(ctx context.Context, w io.Writer) error {
+	it, err := db.NewIterator(nil)
+	if err != nil {
+		return err
+	}
+	defer it.Close()
+	out := backup.NewWriter(w)
+	for ok := it.First(); ok && ctx.Err() == nil; ok = it.Next() {
+		if err := out.Write(backup.Record{Key: it.Key(), Value: it.Value(), ExpiresAt: it.ExpiresAt()}); err != nil {
+			return err
+		}
+	}
+	if err := it.Err(); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return out.Finish()
+}
+
+// Restore makes a new store in dir from a stream that [DB.Backup] wrote, reading r to its
+// end. The folder must be missing or empty; otherwise the error wraps [io/fs.ErrExist].
+// Nil opts is fine.
+//
+// A cut or damaged stream gives [ErrCorrupt], and one from a newer release [ErrVersion].
+// The store can be opened only once it is whole and durable: a Restore that fails or is
+// killed leaves none.
+func Restore(ctx context.Context, dir string, r io.Reader, opts *Options) error {
+	in, err := backup.NewReader(r)
+	if err == nil {
+		err = build(dir, opts, func(db *DB) error { return db.loadBackup(ctx, in) })
+	}
+	switch {
+	case errors.Is(err, backup.ErrCorrupt):
+		return fmt.Errorf("restore: %w: %w", ErrCorrupt, err)
+	case errors.Is(err, backup.ErrVersion):
+		return fmt.Errorf("restore: %w: %w", ErrVersion, err)
+	case err != nil:
+		return fmt.Errorf("restore: %w", err)
+	}
+	return nil
+}
+
+func (db *DB) loadBackup(ctx context.Context, in *backup.Reader) error {
+	var b Batch
+	for size := 0; ctx.Err() == nil; {
+		rec, err := in.Next()
+		if errors.Is(err, io.EOF) {
+			return db.Apply(&b)
+		}
+		if err != nil {
+			return err
+		}
+		b.PutUntil(rec.Key, rec.Value, rec.ExpiresAt)
+		if size += len(rec.Key) + len(rec.Value); size >= restoreBatchBytes || b.Len() >= restoreBatchRecords {
+			if err := db.Apply(&b); err != nil {
+				return err
+			}
+			b.Reset()
+			size = 0
+		}
+	}
+	return ctx.Err()
+}
