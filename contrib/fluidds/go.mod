@@ -3,14 +3,17 @@ module github.com/fluidkv/fluidkv/contrib/fluidds
 go 1.26.0
 
 require (
-	github.com/fluidkv/fluidkv v0.0.0
+	github.com/fluidkv/fluidkv v0.0.0-20261221124101-72ea5e816795
 	github.com/ipfs/go-datastore v0.9.2
 )
 
 require (
-	github.com/google/btree v1.1.3 // indirect
+	github.com/cespare/xxhash/v2 v2.3.0 // indirect
 	github.com/google/uuid v1.6.0 // indirect
 	github.com/ipfs/go-detect-race v0.0.1 // indirect
+	github.com/puzpuzpuz/xsync/v3 v3.5.1 // indirect
+	github.com/tidwall/btree v1.8.2 // indirect
+	golang.org/x/sys v0.50.0 // indirect
 )
 
 // This holds in a checkout only. Other modules get the commit that is required above.
