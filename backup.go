@@ -63,14 +63,22 @@ func Restore(ctx context.Context, dir string, r io.Reader, opts *Options) error 
 	}
 	switch {
 	case errors.Is(err, backup.ErrCorrupt):
-		return fmt.Errorf("restore: %w: %w", ErrCorrupt, err)
+		err = streamError{err, ErrCorrupt}
 	case errors.Is(err, backup.ErrVersion):
-		return fmt.Errorf("restore: %w: %w", ErrVersion, err)
-	case err != nil:
-		return fmt.Errorf("restore: %w", err)
+		err = streamError{err, ErrVersion}
+	case err == nil:
+		return nil
 	}
-	return nil
+	return fmt.Errorf("restore: %w", err)
 }
+
+// streamError is of a public kind, but leaves out that kind's text, which blames the store.
+type streamError struct {
+	error
+	kind error
+}
+
+func (e streamError) Unwrap() []error { return []error{e.error, e.kind} }
 
 func (db *DB) loadBackup(ctx context.Context, in *backup.Reader) error {
 	var b Batch

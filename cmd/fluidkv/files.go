@@ -131,12 +131,16 @@ func followLinks(name string) string {
 
 // checkOutside refuses an output in the store's own folder, where it could replace its files.
 func checkOutside(dir, name string) error {
-	store, err1 := os.Stat(dir)
-	parent, err2 := os.Stat(filepath.Dir(followLinks(name)))
-	if !isStdout(name) && err1 == nil && err2 == nil && os.SameFile(store, parent) {
-		return usagef("%s is inside the store's folder; write it elsewhere", name)
+	if !isStdout(name) && (sameFile(dir, name) || sameFile(dir, filepath.Dir(followLinks(filepath.Clean(name))))) {
+		return usagef("%s is inside the store's folder, or is that folder; write it elsewhere", name)
 	}
 	return nil
+}
+
+func sameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
 // goesToTerminal reports whether writing the named output would show on a terminal.

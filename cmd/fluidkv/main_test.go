@@ -148,7 +148,9 @@ func TestReadingNeverCreatesOrChangesAStore(t *testing.T) {
 	for _, line := range append(readingCommands, "salvage db new") {
 		s.exits(0, line)
 	}
-	s.fails(exitUsage, "export db db/out", "inside the store")
+	for _, line := range []string{"export db db/out", "salvage db db", "salvage db db/new/"} {
+		s.fails(exitUsage, line, "inside the store")
+	}
 	if !maps.EqualFunc(before, s.files("db"), bytes.Equal) {
 		t.Fatal("the store changed")
 	}
