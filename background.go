@@ -95,8 +95,12 @@ func (db *DB) rouse() {
 
 // wake makes the next tick come now.
 func (db *DB) wake() {
-	if db.bg.timer != nil && !db.closed.Load() && db.bg.woken.CompareAndSwap(false, true) {
-		db.asleep.Store(false)
+	if db.bg.timer == nil || db.closed.Load() {
+		return
+	}
+	// In this order, a tick that runs meanwhile either sees woken or leaves asleep set.
+	db.asleep.Store(false)
+	if db.bg.woken.CompareAndSwap(false, true) {
 		db.bg.timer.Reset(0)
 	}
 }
@@ -149,12 +153,12 @@ func (db *DB) nextDeadline() (sleep time.Duration) {
 	if db.cfg.ReadOnly || db.pool.Err() != nil {
 		return 0
 	}
-	if err := db.backgroundError(); errors.Is(err, ErrNoSpace) {
-		sleep = retryAfter // others may have freed some
+	if time.Now().Before(db.bg.retryAt) || errors.Is(db.backgroundError(), ErrNoSpace) {
+		sleep = retryAfter
 	}
 	now := db.cfg.now()
 	for _, r := range db.version.Load().ranges.All {
-		if due := loadaware.ExpiryDue(r); due != 0 {
+		if due := loadaware.ExpiryDue(r); due != 0 && !db.bg.damaged[r.ID] {
 			// The wall clock may jump, so a long sleep is broken up.
 			wait := min(max(time.Duration(due-now), longestTick), time.Minute)
 			sleep = min(cmp.Or(sleep, wait), wait)

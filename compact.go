@@ -99,7 +99,7 @@ func (db *DB) retireLogs() error {
 	return e.commit(func(*stablestore.Ranges) (int, int, []*stablestore.Range) { return 0, 0, nil })
 }
 
-// warm gives the ranges their proper sizes, and their trees the aids that fit.
+// warm gives the ranges their proper sizes, and their trees the guides that fit.
 func (db *DB) warm(ctx context.Context) error {
 	err := db.eachRange(ctx, 1, func(r *stablestore.Range) error {
 		if parts := loadaware.SplitParts(r, db.conditions().RangeSize); parts > 1 {
@@ -107,16 +107,12 @@ func (db *DB) warm(ctx context.Context) error {
 		}
 		return nil
 	})
-	for _, aid := range []loadaware.Action{loadaware.Guides, loadaware.Filter} {
-		if err != nil {
-			break
-		}
+	if err == nil {
 		err = db.eachRange(ctx, db.cfg.allWorkers, func(r *stablestore.Range) error {
-			t := r.Stable()
-			if t.Tables == 0 || aid == loadaware.Guides && t.HasGuides() || aid == loadaware.Filter && t.HasFilter() {
-				return nil
+			if t := r.Stable(); t.Tables > 0 && !t.HasGuides() {
+				return db.buildAid(t, loadaware.Guides)
 			}
-			return db.buildAid(t, aid)
+			return nil
 		})
 	}
 	if errors.Is(err, ErrNoSpace) {

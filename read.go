@@ -60,7 +60,7 @@ func (db *DB) read(s *Snapshot, dst, key []byte, wantValue bool) ([]byte, error)
 	if err != nil {
 		return dst, db.wrap("get from", err)
 	}
-	out, err := db.lookUp(s, dst, key, wantValue, ticket.Serial%heatSample == 0)
+	out, err := db.lookUp(s, dst, key, wantValue, ticket.Sampled(heatSample))
 	ticket.Leave()
 	switch err { //nolint:errorlint // ErrNotFound stays bare, because wrapping it would allocate
 	case nil:
@@ -85,7 +85,7 @@ func (db *DB) lookUp(s *Snapshot, dst, key []byte, wantValue, sampled bool) (_ [
 	switch {
 	case err != nil:
 		return nil, err
-	case !found && len(key) > record.MaxKey:
+	case len(key) > record.MaxKey:
 		return nil, keyTooLarge(len(key))
 	case !found || r.Kind == record.Tombstone:
 		return nil, ErrNotFound

@@ -131,7 +131,7 @@ func (s *scanner) gather() (err error) {
 	defer ticket.Leave()
 	defer fault.Catch(fault.Arm(), &err)
 	if s.keyRange == nil {
-		if err := s.enterRange(ticket.Serial%heatSample == 0); err != nil {
+		if err := s.enterRange(ticket.Sampled(heatSample)); err != nil {
 			return err
 		}
 	}

@@ -107,7 +107,11 @@ func (db *DB) startJobs() {
 	if want := bg.controller.Clean(live, dead, db.ledger.Full()); want > 0 && bg.cleaned != v.number && !db.cfg.ReadOnly {
 		db.startChore(cleanChore, func() { db.cleanInBackground(want, v.number) })
 	}
-	for bg.jobs < db.cfg.workers && bg.claiming == 0 {
+	workers := db.cfg.workers
+	if bg.controller.Load() == loadaware.ReadOnly {
+		workers = db.cfg.allWorkers // no writer is slowed, and the readers are the ones who gain
+	}
+	for bg.jobs < workers && bg.claiming == 0 {
 		job, claimed := db.pickJob()
 		if job.Action == loadaware.None {
 			return
@@ -116,7 +120,7 @@ func (db *DB) startJobs() {
 		started := db.spawn(func() {
 			err := db.run(context.Background(), job, claimed[0])
 			db.unclaim(claimed...)
-			if err != nil || job.Action == loadaware.Merge {
+			if err != nil || job.Action != loadaware.Guides && job.Action != loadaware.Filter {
 				_ = db.report(compactWork, err)
 			}
 			bg.mu.Lock()

@@ -93,7 +93,7 @@ func (c *Cursor) nextLeaf() []ref {
 		}
 	}
 	for {
-		n, v := x.descend(near, want)
+		n, v := x.descend(near, want, x.approach(near, want))
 		from, to, fence := 0, int(n.count), n.high
 		i, ok := to, true
 		if want != last {

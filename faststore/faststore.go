@@ -139,11 +139,13 @@ func stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last boo
 }
 
 func publish(log *threadlog.Log, w *Writer, writes int, cost *threadlog.Cost) error {
-	if err := log.Persist(writes, cost); err != nil {
+	w.Aim()
+	if err := log.Persist(); err != nil {
 		w.Discard()
 		return err
 	}
 	log.AwaitTurn(false)
 	w.Publish()
+	log.Count(writes, cost)
 	return nil
 }

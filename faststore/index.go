@@ -75,9 +75,7 @@ func NewIndex(limits Limits, writers int) (*Index, error) {
 	}
 	x.used.Store(2 * nodeSize) // ref 0 is none, and the root comes next
 	x.root.Store(nodeSize / refUnit)
-	root := x.node(nodeSize / refUnit)
-	root.leaf = true
-	root.truncate(0)
+	x.node(nodeSize / refUnit).truncate(0)
 	x.allowance.Store(Full)
 	return x, nil
 }
@@ -149,19 +147,16 @@ func (x *Index) Get(key []byte, view View, r *record.Record) bool {
 	if x.Empty() {
 		return false
 	}
-	// Deletions first: a batch that deletes a range and then puts the key must not be seen
-	// to have done only the former.
+	newest, spans, ceiling := x.find(key, view)
 	var deletedAt uint64
-	if spans := x.spans.Load(); spans != nil {
-		if s := spans.asOf(view.ceiling()).find(key); s != nil {
+	if spans != nil {
+		if s := spans.asOf(ceiling).find(key); s != nil {
 			deletedAt = s.lsn
 		}
 	}
-	if newest := x.find(key); newest != 0 {
-		if e := x.asOf(newest, view.ceiling()); e != nil && e.lsn() > deletedAt {
-			e.read(r)
-			return true
-		}
+	if e := x.asOf(newest, ceiling); e != nil && e.lsn() > deletedAt {
+		e.read(r)
+		return true
 	}
 	r.Kind = record.Tombstone
 	return deletedAt != 0

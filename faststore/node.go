@@ -26,11 +26,13 @@ type node struct {
 	low, high ref           // entries; zero is unbounded
 	count     uint32
 	skip      uint32 // heads are taken after this many bytes, which low and high share
-	leaf      bool
+	level     uint8  // 0 for a leaf
 	_         [7]byte
 	heads     cpu.Heads // all ones beyond count
 	refs      [fanout]ref
 }
+
+func (n *node) leaf() bool { return n.level == 0 }
 
 // stable waits until n is not locked, and returns its version.
 func (n *node) stable() uint64 {
@@ -81,7 +83,7 @@ func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
 	if head != math.MaxUint64 {
 		end = cpu.CountBelow(&n.heads, head+1)
 	}
-	if !n.leaf {
+	if !n.leaf() {
 		i = max(i, 1)
 	}
 	for i < end {
@@ -104,7 +106,7 @@ func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
 
 // keyOf returns the key that r stands for in n.
 func (x *Index) keyOf(n *node, r ref) []byte {
-	if !n.leaf {
+	if !n.leaf() {
 		r = x.node(r).low // never changes
 	}
 	return x.entry(r).key()
@@ -114,7 +116,7 @@ func (x *Index) keyOf(n *node, r ref) []byte {
 // tie. It reads every key, which keys with distinct heads are spared.
 func (x *Index) sharpen(n *node) {
 	first, tied := 0, false
-	if !n.leaf {
+	if !n.leaf() {
 		first, n.heads[0] = 1, 0
 	}
 	for i := first + 1; i < int(n.count) && !tied; i++ {

@@ -14,11 +14,17 @@ const (
 	last               // the last of all
 )
 
-// descend returns a leaf, and a version at which it was the right one.
-func (x *Index) descend(key []byte, want side) (*node, uint64) {
+// An approach is the way to a leaf that has not been touched yet, only prefetched. It holds
+// as long as the parent keeps its version.
+type approach struct {
+	leaf, parent *node // both nil if the root is a leaf
+	version      uint64
+}
+
+func (x *Index) approach(key []byte, want side) approach {
 restart:
 	n, v := x.stableRoot()
-	for !n.leaf {
+	for !n.leaf() {
 		i, found, ok := int(n.count), false, true
 		if want != last {
 			i, found, ok = x.search(n, v, key)
@@ -31,14 +37,32 @@ restart:
 			goto restart
 		}
 		child := x.node(r)
-		cpu.PrefetchValue(child)
+		if n.level <= 2 {
+			cpu.PrefetchValue(child) // the levels above stay in the cache
+		}
+		if n.level == 1 {
+			return approach{child, n, v}
+		}
 		childVersion := child.stable()
 		if !n.unchanged(v) {
 			goto restart // the child may have split meanwhile
 		}
 		n, v = child, childVersion
 	}
-	return n, v
+	return approach{}
+}
+
+// descend returns a leaf, and a version at which it was the right one. It tries a first.
+func (x *Index) descend(key []byte, want side, a approach) (*node, uint64) {
+	for ; ; a = x.approach(key, want) {
+		if a.leaf != nil {
+			if v := a.leaf.stable(); a.parent.unchanged(a.version) {
+				return a.leaf, v
+			}
+		} else if root, v := x.stableRoot(); root.leaf() {
+			return root, v
+		}
+	}
 }
 
 func (x *Index) stableRoot() (*node, uint64) {
@@ -51,26 +75,28 @@ func (x *Index) stableRoot() (*node, uint64) {
 	}
 }
 
-// find returns the newest entry of key.
-func (x *Index) find(key []byte) ref {
+// find returns the newest entry of key, the range deletions and the view's ceiling, all as of
+// one instant. Otherwise a batch that ends meanwhile could be seen to have done only a part.
+func (x *Index) find(key []byte, view View) (newest ref, spans *spanSet, ceiling uint64) {
 	for {
-		n, v := x.descend(key, at)
+		n, v := x.descend(key, at, x.approach(key, at))
 		i, found, ok := x.search(n, v, key)
-		var r ref
-		if found {
-			r = n.refs[i]
+		if newest, spans = 0, x.spans.Load(); found {
+			newest = n.refs[i]
 		}
-		if ok && n.unchanged(v) {
-			return r
+		if found || spans != nil {
+			ceiling = view.ceiling()
+		}
+		if ok && n.unchanged(v) && x.spans.Load() == spans {
+			return newest, spans, ceiling
 		}
 	}
 }
 
 // link makes the entry r a version of its key.
-func (w *Writer) link(r ref, key []byte) {
-	x := w.index
-	for {
-		n, v := x.descend(key, at)
+func (w *Writer) link(r ref, key []byte, a approach) {
+	for x := w.index; ; a = (approach{}) {
+		n, v := x.descend(key, at, a)
 		i, found, ok := x.search(n, v, key)
 		switch {
 		case !ok:
@@ -114,7 +140,7 @@ func (w *Writer) splitPath(key []byte) {
 			i--
 		}
 		r := n.refs[max(i, 0)]
-		if !ok || n.leaf || !n.unchanged(v) {
+		if !ok || n.leaf() || !n.unchanged(v) {
 			return
 		}
 		parent, parentVersion, slot = n, v, i
@@ -136,9 +162,9 @@ func (w *Writer) split(parent *node, slot int, n *node, i int) {
 	} else if n.low == 0 && i <= 1 {
 		keep = 1
 	}
-	r, right := w.newNode(n.leaf)
+	r, right := w.newNode(n.level)
 	right.low, right.high, right.skip = n.refs[keep], n.high, n.skip
-	if !n.leaf {
+	if !n.leaf() {
 		right.low = x.node(right.low).low
 	}
 	copy(right.heads[:], n.heads[keep:])
@@ -157,7 +183,7 @@ func (w *Writer) split(parent *node, slot int, n *node, i int) {
 		parent.insert(slot+1, head, r)
 		return
 	}
-	rootRef, root := w.newNode(false)
+	rootRef, root := w.newNode(n.level + 1)
 	root.insert(0, 0, ref(x.root.Load()))
 	root.insert(1, head, r)
 	x.root.Store(uint32(rootRef))

@@ -23,7 +23,8 @@ type Writer struct {
 	index     *Index
 	entries   slab
 	nodes     slab
-	published int // entries from here to entries.next are staged
+	published int      // entries from here to entries.next are staged
+	aim       approach // to the leaf of the first of them
 	spans     []span
 	logCredit int
 	records   atomic.Int64
@@ -41,14 +42,14 @@ func (x *Index) newSlab(size int) slab {
 	return slab{end - size, end}
 }
 
-func (w *Writer) newNode(leaf bool) (ref, *node) {
+func (w *Writer) newNode(level uint8) (ref, *node) {
 	if w.nodes.next == w.nodes.end {
 		w.nodes = w.index.newSlab(nodeSize)
 	}
 	r := ref(w.nodes.next / refUnit)
 	w.nodes.next += nodeSize
 	n := w.index.node(r)
-	n.leaf = leaf
+	n.level = level
 	n.truncate(0)
 	return r, n
 }
@@ -108,7 +109,15 @@ func (w *Writer) StageSpan(lsn uint64, start, end []byte, bounded bool) {
 }
 
 // Discard forgets what is staged.
-func (w *Writer) Discard() { w.published, w.spans = w.entries.next, nil }
+func (w *Writer) Discard() { w.published, w.spans, w.aim = w.entries.next, nil, approach{} }
+
+// Aim starts loading the leaf of the first staged entry, so that the cache miss passes while
+// the log is persisted.
+func (w *Writer) Aim() {
+	if w.published < w.entries.next {
+		w.aim = w.index.approach(w.index.entry(ref(w.published/refUnit)).key(), at)
+	}
+}
 
 // Publish links what is staged. Range deletions must be published in the order of their
 // LSNs, and by one writer at a time.
@@ -116,10 +125,11 @@ func (w *Writer) Publish() {
 	var r record.Record
 	n := int64(len(w.spans))
 	for ; w.published < w.entries.next; n++ {
-		e := ref(w.published / refUnit)
+		e, a := ref(w.published/refUnit), w.aim
 		w.index.entry(e).read(&r)
-		w.link(e, r.Key)
-		w.published += entrySize(len(r.Key) + len(r.Value))
+		w.published, w.aim = w.published+entrySize(len(r.Key)+len(r.Value)), approach{}
+		w.Aim() // at the next
+		w.link(e, r.Key, a)
 	}
 	if w.spans != nil {
 		for _, s := range w.spans {

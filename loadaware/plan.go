@@ -61,12 +61,10 @@ func (c *Controller) Plan(r, next *stablestore.Range, cond *Conditions) Job {
 	if parts := SplitParts(r, cond.RangeSize); parts > 1 {
 		return Job{Action: Split, Parts: parts, Priority: r.SlotBytes()}
 	}
-	merge := c.planMerge(r, cond)
-	// Reads are about to be spared all these trees, so aids for them would be wasted.
-	if merge.Action == None || merge.Price == 0 && merge.To < len(r.Trees) {
-		if aid := planAid(r, cond); aid.Action != None {
-			return aid
-		}
+	// Filters are wasted on trees that are about to be merged. Guides cost next to nothing.
+	merge, aid := c.planMerge(r, cond), planAid(r, cond)
+	if aid.Action == Guides || aid.Action == Filter && merge.To < len(r.Trees) {
+		return aid
 	}
 	if merge.Action == None && next != nil && r.SlotBytes()+next.SlotBytes() < cond.RangeSize/4 {
 		return Job{Action: Join}

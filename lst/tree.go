@@ -5,6 +5,7 @@ import (
 	"unsafe"
 
 	"github.com/fluidkv/fluidkv/internal/arena"
+	"github.com/fluidkv/fluidkv/internal/cpu"
 	"github.com/fluidkv/fluidkv/internal/keys"
 	"github.com/fluidkv/fluidkv/internal/record"
 	"github.com/fluidkv/fluidkv/pmem"
@@ -136,6 +137,7 @@ func (t *Tree) search(key []byte, r *record.Record) (found bool, err error) {
 	if !within {
 		return false, nil
 	}
+	cpu.PrefetchValue(&t.tables[table]) // beside its guide, not after it
 	i, err := t.findBlock(table, key)
 	if err != nil {
 		return false, err

@@ -36,6 +36,9 @@ func (p *Pool) allocate(addr Addr, n int) error {
 	if err := p.mapUpTo(end); err != nil {
 		return err
 	}
+	if p.media == EmulatedPM {
+		useHugePages(p.file, int64(addr), p.Bytes(addr, n))
+	}
 	err := allocateBlocks(p.file, int64(addr), int64(n))
 	if errors.Is(err, errors.ErrUnsupported) {
 		err = p.writeZeros(addr, n)
@@ -134,6 +137,9 @@ func (p *Pool) trimChunk(i int, spare *int, thorough bool) (more bool, err error
 	unused := c.backed.without(c.used)
 	if c.inherited {
 		unused = allSlots.without(c.used)
+	}
+	if unused.count() < slotsPerChunk/8 {
+		return true, nil // not worth cutting up the file's extents and huge pages
 	}
 	c.backed, c.inherited = c.backed.without(unused), c.inherited && c.whole
 	for first, n := range unused.runs {

@@ -65,8 +65,8 @@ type Pool struct {
 	file     *os.File
 	media    Media
 	eADR     bool
-	chunks   atomic.Pointer[[]*[ChunkSize]byte] // where each chunk is mapped
-	size     atomic.Int64                       // of the file
+	chunks   atomic.Pointer[[][]byte] // not array pointers, whose nil checks would touch the mapping
+	size     atomic.Int64             // of the file
 	failure  atomic.Pointer[error]
 	mappings [][]byte
 	alloc    allocator
@@ -75,7 +75,7 @@ type Pool struct {
 // open maps file, and closes it on failure.
 func open(file *os.File, cfg Config) (*Pool, error) {
 	p := &Pool{cfg: cfg, file: file, media: cfg.Media}
-	p.chunks.Store(new([]*[ChunkSize]byte))
+	p.chunks.Store(new([][]byte))
 	if err := p.start(); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -124,7 +124,7 @@ func (p *Pool) mapUpTo(end int64) error {
 	}
 	p.mappings = append(p.mappings, b)
 	for ; len(b) > 0; b = b[ChunkSize:] {
-		chunks = append(chunks, (*[ChunkSize]byte)(b))
+		chunks = append(chunks, b[:ChunkSize:ChunkSize])
 	}
 	p.chunks.Store(&chunks)
 	return nil

@@ -69,7 +69,7 @@ func syncRange(_ *os.File, b []byte) error {
 	return retry(func() error { return unix.Msync(b, unix.MS_SYNC) })
 }
 
-func syncFile(f *os.File, _ []*[ChunkSize]byte) error {
+func syncFile(f *os.File, _ [][]byte) error {
 	return retry(func() error { return unix.Fdatasync(int(f.Fd())) })
 }
 
@@ -81,6 +81,22 @@ func punchHole(f *os.File, offset, n int64) error {
 	return retry(func() error {
 		return unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, n)
 	})
+}
+
+// useHugePages asks tmpfs for the 2 MiB pages that a DAX mount maps by itself, for the unused
+// part of the file that b maps. They spare each read a page walk, and are several times
+// cheaper to allocate. Where it fails, the caller allocates small ones.
+func useHugePages(f *os.File, offset int64, b []byte) {
+	var fs unix.Statfs_t
+	if len(b) < hugePage || unix.Fstatfs(int(f.Fd()), &fs) != nil || fs.Type != unix.TMPFS_MAGIC {
+		return
+	}
+	for start := int(-offset & (hugePage - 1)); start+hugePage <= len(b); start += hugePage {
+		// The kernel wants the range inside the file, and a page of it to exist.
+		if allocateBlocks(f, offset+int64(start+hugePage-1), 1) == nil {
+			_ = unix.Madvise(b[start:start+hugePage], unix.MADV_COLLAPSE)
+		}
+	}
 }
 
 // populate takes b's page faults in one go, which is several times cheaper than one by one.

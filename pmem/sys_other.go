@@ -10,6 +10,8 @@ func isDAX(*os.File) (bool, error) { return false, nil }
 
 func hasEADR() bool { return false }
 
+func useHugePages(*os.File, int64, []byte) {}
+
 func populate([]byte) {}
 
 // syncRange also empties the drive's cache: File.Sync is F_FULLFSYNC on macOS and
@@ -21,7 +23,7 @@ func syncRange(f *os.File, b []byte) error {
 	return f.Sync()
 }
 
-func syncFile(f *os.File, chunks []*[ChunkSize]byte) error {
+func syncFile(f *os.File, chunks [][]byte) error {
 	info, err := f.Stat()
 	if err != nil {
 		return err

@@ -162,9 +162,8 @@ func (l *Log) spill() {
 }
 
 // Persist makes what was appended durable, or under Buffered safe from a crash of the
-// process. It is what lets the writes, whose number and cost are given, be seen and
-// acknowledged. An error has failed the pool.
-func (l *Log) Persist(writes int, cost *Cost) error {
+// process. It is what lets the writes be seen and acknowledged. An error has failed the pool.
+func (l *Log) Persist() error {
 	if pool := l.set.pool; l.set.cfg.Buffered || l.spilled {
 		if l.spill(); l.err == nil && l.spilled {
 			l.err, l.spilled = pool.Drain(pmem.UseLog), false
@@ -173,14 +172,15 @@ func (l *Log) Persist(writes int, cost *Cost) error {
 		l.err = pool.Write(pmem.UseLog, l.chunks[0].addr+pmem.Addr(l.offset), l.staged)
 		l.offset, l.staged = l.offset+len(l.staged), l.staged[:0]
 	}
-	if l.err != nil {
-		return l.err
-	}
+	return l.err
+}
+
+// Count adds a group of writes to the counters.
+func (l *Log) Count(writes int, cost *Cost) {
 	l.groups.Add(1)
 	l.userBytes.Add(int64(cost.UserBytes))
 	l.logBytes.Add(int64(cost.LogBytes))
 	if writes > 1 {
 		l.followers.Add(int64(writes - 1))
 	}
-	return nil
 }

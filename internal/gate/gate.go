@@ -3,6 +3,7 @@
 package gate
 
 import (
+	"math"
 	"math/bits"
 	"runtime"
 	"sync"
@@ -30,9 +31,11 @@ type counts struct{ entered, left atomic.Uint64 }
 // A Ticket is one reader's stay.
 type Ticket struct {
 	counts *counts
-	// Serial counts up with each reader on the stripe, for callers that sample.
-	Serial uint64
+	serial uint64
 }
+
+// Sampled is true for one stay in n, in no rhythm that a pattern of reads could fall in with.
+func (t Ticket) Sampled(n uint64) bool { return t.serial*0x9e3779b97f4a7c15 <= math.MaxUint64/n }
 
 // New returns a gate with a stripe for each P.
 func New() *Gate {
