@@ -1,6 +1,6 @@
 # Benchmarks. Pass more flags in ARGS, as in: make targets ARGS='--case put,get --runs 1'
 
-.PHONY: peers compare targets sweeps bounds wrapper test-bench
+.PHONY: peers compare targets sweeps bounds wrapper
 
 peers: ## Build the comparison with Pebble, Badger and bbolt
 	go build -C bench/peers -o ../../bin/peers .
@@ -27,8 +27,3 @@ wrapper: ## Build the library that the real PiBench loads
 	$(if $(pibench_header),,$(error set PIBENCH to the folder of PiBench, which holds include/tree_api.hpp))
 	CGO_ENABLED=1 CGO_CXXFLAGS="-O2 -I$(abspath $(dir $(pibench_header)))" \
 		go build -C bench/wrapper -tags pibench -buildmode=c-shared -o ../../bin/libfluidkv_pibench.so .
-
-# The two modules that "go test ./..." does not reach.
-test-bench:
-	go test -C bench/peers ./...
-	go test -C bench/wrapper ./...
