@@ -12,6 +12,10 @@ type List struct {
 	heads    []uint64
 	ends     []uint32 // of each suffix
 	suffixes []byte
+	// A head less the first, shifted, is a bucket; buckets[b] counts the heads in those before
+	// b. Evenly spread keys are thus found in one step, and others no later than without.
+	buckets []uint32
+	shift   uint8
 }
 
 // NewList packs a copy of n sorted keys.
@@ -34,11 +38,32 @@ func NewList(n int, key func(i int) []byte) List {
 		l.suffixes = append(l.suffixes, suffix...)
 		l.heads[i], l.ends[i] = Head(suffix), uint32(len(l.suffixes))
 	}
+	width := l.heads[n-1] - l.heads[0]
+	l.shift = uint8(min(max(bits.Len64(width)-bits.Len(uint(n/4)), 0), 63))
+	l.buckets = make([]uint32, width>>l.shift+2)
+	for _, head := range l.heads {
+		l.buckets[(head-l.heads[0])>>l.shift+1]++
+	}
+	for b := range l.buckets[1:] {
+		l.buckets[b+1] += l.buckets[b]
+	}
 	return l
 }
 
+func (l *List) headsBelow(head uint64) int {
+	if len(l.heads) == 0 || head <= l.heads[0] {
+		return 0
+	}
+	b := (head - l.heads[0]) >> (l.shift & 63)
+	if b >= uint64(len(l.buckets)-1) {
+		return len(l.heads)
+	}
+	from, to := l.buckets[b], l.buckets[b+1]
+	return int(from) + countBelow(l.heads[from:to], head)
+}
+
 // Size returns the list's bytes of heap.
-func (l *List) Size() int { return len(l.prefix) + 12*len(l.heads) + len(l.suffixes) }
+func (l *List) Size() int { return len(l.prefix) + 12*len(l.heads) + 4*len(l.buckets) + len(l.suffixes) }
 
 // Append appends key i to dst.
 func (l *List) Append(dst []byte, i int) []byte {
@@ -63,13 +88,13 @@ func (l *List) Search(key []byte) (int, bool) {
 		}
 	}
 	head := Head(key)
-	i := countBelow(l.heads, head)
+	i := l.headsBelow(head)
 	if i == len(l.heads) || l.heads[i] != head {
 		return i, false
 	}
 	end := len(l.heads)
 	if head+1 != 0 {
-		end = i + countBelow(l.heads[i:], head+1)
+		end = l.headsBelow(head + 1)
 	}
 	for i < end {
 		mid := (i + end) / 2
