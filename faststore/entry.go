@@ -77,6 +77,10 @@ func (x *Index) chain(newest, r ref) ref {
 		e.link().Store(uint32(newest))
 		return r
 	}
+	if x.replayed {
+		// No reader will want it, and parallel replay could put it any number of versions down.
+		return newest
+	}
 	for head.older() != 0 && x.entry(head.older()).lsn() > e.lsn() {
 		head = x.entry(head.older())
 	}

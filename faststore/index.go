@@ -37,13 +37,14 @@ type Index struct {
 	// LastLSN is set when the index is frozen.
 	LastLSN uint64
 
-	memory  []byte
-	root    atomic.Uint32
-	spans   atomic.Pointer[spanSet]
-	touched atomic.Bool // a write has been admitted
-	arena   *arena.Arena
-	limits  Limits
-	writers []Writer
+	memory   []byte
+	root     atomic.Uint32
+	spans    atomic.Pointer[spanSet]
+	touched  atomic.Bool // a write has been admitted
+	replayed bool        // it was filled before there was a reader
+	arena    *arena.Arena
+	limits   Limits
+	writers  []Writer
 
 	newestSpans *btree.BTreeG[*span] // what spans was last copied from; only writers touch it
 

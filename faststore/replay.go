@@ -84,6 +84,7 @@ func (r *Replay) Next(limit int64) (*Index, error) {
 	if err != nil {
 		return nil, err
 	}
+	x.replayed = true
 	if err := r.fill(x, upTo); err != nil {
 		x.Free()
 		return nil, err

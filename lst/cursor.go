@@ -3,10 +3,8 @@ package lst
 import (
 	"bytes"
 
-	"github.com/fluidkv/fluidkv/internal/cpu"
 	"github.com/fluidkv/fluidkv/internal/keys"
 	"github.com/fluidkv/fluidkv/internal/record"
-	"github.com/fluidkv/fluidkv/pmem"
 )
 
 const (
@@ -147,7 +145,5 @@ func (c *Cursor) prefetchNext(t *Table) {
 	if next == int(t.blocks) && c.table+1 < len(c.tree.tables) {
 		t, next = &c.tree.tables[c.table+1], 0
 	}
-	if t.uniform() && next >= 0 && next < int(t.blocks) {
-		cpu.Prefetch(c.tree.pool.Bytes(t.Addr+pmem.Addr(next+1)*UnitSize, UnitSize))
-	}
+	t.prefetchBlock(c.tree.pool, next)
 }

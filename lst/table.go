@@ -56,7 +56,11 @@ func (t *Table) SlotBytes() int { return (t.Bytes() + pmem.SlotSize - 1) &^ (pme
 func (t *Table) uniform() bool { return int(t.units) == int(t.blocks)+1 }
 
 func checksum(id uint64, unit int, block []byte) uint32 {
-	return record.Checksum(uint32(id)*maxUnits+uint32(unit)^uint32(id>>24), block[4:])
+	seed := uint32(id)*maxUnits + uint32(unit) ^ uint32(id>>24)
+	if len(block) == UnitSize {
+		return record.ChecksumUnit(seed, (*[record.UnitBody]byte)(block[4:]))
+	}
+	return record.Checksum(seed, block[4:])
 }
 
 func (t *Table) readUnits(pool *pmem.Pool, unit, n int) ([]byte, error) {
@@ -73,6 +77,13 @@ func (t *Table) readUnits(pool *pmem.Pool, unit, n int) ([]byte, error) {
 
 func (t *Table) damage(unit int, what string) error {
 	return fault.Corruptf("the block at offset %d, in table %d, %s", t.Addr+pmem.Addr(unit)*UnitSize, t.ID, what)
+}
+
+// prefetchBlock starts loading data block i, if its place is known without the index block.
+func (t *Table) prefetchBlock(pool *pmem.Pool, i int) {
+	if t.uniform() && uint(i) < uint(t.blocks) {
+		cpu.Prefetch(pool.Bytes(t.Addr+pmem.Addr(i+1)*UnitSize, UnitSize))
+	}
 }
 
 // readBlock verifies data block i and parses it into b.

@@ -110,7 +110,13 @@ func (t *Tree) Overlap(span keys.Span) (from, to int, certain bool) {
 
 // findBlock returns the block of table i that would hold key, which lies within its bounds.
 func (t *Tree) findBlock(i int, key []byte) (int, error) {
-	if g := t.guides.Load(); g != nil {
+	g := t.guides.Load()
+	if g != nil {
+		cpu.PrefetchValue(&g.tables[i])
+	}
+	// Among evenly spread keys a guess is mostly right, and its miss overlaps the guide's.
+	t.tables[i].prefetchBlock(t.pool, t.bounds.Interpolate(2*i, key, int(t.tables[i].blocks)))
+	if g != nil {
 		if block, ok := g.tables[i].find(key); ok {
 			return block, nil
 		}
@@ -137,7 +143,6 @@ func (t *Tree) search(key []byte, r *record.Record) (found bool, err error) {
 	if !within {
 		return false, nil
 	}
-	cpu.PrefetchValue(&t.tables[table]) // beside its guide, not after it
 	i, err := t.findBlock(table, key)
 	if err != nil {
 		return false, err

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	spins    = 64
+	spins    = 1024 // a few microseconds: longer than any write on PM
 	yields   = 256
 	maxSleep = time.Millisecond
 )

@@ -63,7 +63,9 @@ func (l *List) headsBelow(head uint64) int {
 }
 
 // Size returns the list's bytes of heap.
-func (l *List) Size() int { return len(l.prefix) + 12*len(l.heads) + 4*len(l.buckets) + len(l.suffixes) }
+func (l *List) Size() int {
+	return len(l.prefix) + 12*len(l.heads) + 4*len(l.buckets) + len(l.suffixes)
+}
 
 // Append appends key i to dst.
 func (l *List) Append(dst []byte, i int) []byte {
@@ -122,3 +124,15 @@ func countBelow(heads []uint64, head uint64) int {
 
 // Prefix returns the prefix that all keys share.
 func (l *List) Prefix() []byte { return l.prefix }
+
+// Interpolate guesses in which of n equal parts between keys i and i+1 key lies. It returns
+// n if their heads give no hint.
+func (l *List) Interpolate(i int, key []byte, n int) int {
+	offset, width := HeadAfter(key, len(l.prefix))-l.heads[i], l.heads[i+1]-l.heads[i]
+	if offset >= width {
+		return n
+	}
+	hi, lo := bits.Mul64(offset, uint64(n))
+	part, _ := bits.Div64(hi, lo, width)
+	return int(part)
+}
