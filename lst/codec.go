@@ -47,7 +47,7 @@ func DecodeTree(pool *pmem.Pool, id uint64, item []byte) (*Tree, error) {
 	d := record.NewDecoder(item)
 	t := &Tree{ID: id, pool: pool, Tier: int(d.Uint(StableTier))}
 	t.ExpiryDue, t.ExpiringBytes = int64(d.Uint(math.MaxInt64)), int64(d.Uint(math.MaxInt64))
-	sound := t.decodeTables(d) && t.decodeSpans(d) && d.Done()
+	sound := t.decodeTables(d, len(item)) && t.decodeSpans(d) && d.Done()
 	if !sound {
 		return nil, fault.Corruptf("the manifest's item for tree %d is malformed", id)
 	}
@@ -55,7 +55,7 @@ func DecodeTree(pool *pmem.Pool, id uint64, item []byte) (*Tree, error) {
 	return t, nil
 }
 
-func (t *Tree) decodeTables(d *record.Decoder) bool {
+func (t *Tree) decodeTables(d *record.Decoder, itemSize int) bool {
 	var bounds packed
 	var previous []byte
 	for i := range d.Count() {
@@ -74,16 +74,28 @@ func (t *Tree) decodeTables(d *record.Decoder) bool {
 			bounds.close()
 			key := bounds.data[start:]
 			order := bytes.Compare(previous, key)
-			// A table holds its keys, so they cannot decode to more than the pool could hold.
 			if order > 0 || order == 0 && j == 0 && i > 0 || len(key) > min(record.MaxKey, table.Bytes()) {
 				return false
 			}
 			previous = key
 		}
+		if len(bounds.data) > maxSwelling*itemSize && !t.poolCouldHold(len(bounds.data)/2) {
+			return false
+		}
 		t.tables = append(t.tables, table)
 	}
 	t.tables, t.bounds = append([]Table(nil), t.tables...), bounds.list()
 	return true
+}
+
+// Shared prefixes let a short item stand for many long keys. Beyond this factor they are
+// believed only if the pool is large enough for their tables, which hold each of them too.
+// Below it, the tree of a truncated pool still decodes.
+const maxSwelling = 64
+
+func (t *Tree) poolCouldHold(n int) bool {
+	_, err := t.pool.Read(pmem.Addr(n), 1)
+	return err == nil
 }
 
 func (t *Tree) decodeSpans(d *record.Decoder) bool {
