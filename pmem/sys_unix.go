@@ -61,7 +61,10 @@ func syncDir(dir string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Sync(), d.Close())
+	if err = d.Sync(); errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		err = nil // this file system cannot sync a folder, so there is no more to ask of it
+	}
+	return errors.Join(err, d.Close())
 }
 
 func allocatedSize(f *os.File) int64 {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/windows"
@@ -40,8 +41,16 @@ func mapFile(f *os.File, offset int64, n int, writable, _ bool) ([]byte, error) 
 
 func unmapFile(b []byte) error { return windows.UnmapViewOfFile(uintptr(unsafe.Pointer(&b[0]))) }
 
+// flushView tries again for some seconds after a lock conflict, which says that the system
+// was busy with the pages and not that it lost them.
 func flushView(b []byte) error {
-	return windows.FlushViewOfFile(uintptr(unsafe.Pointer(&b[0])), uintptr(len(b)))
+	for pause := time.Millisecond; ; pause *= 2 {
+		err := windows.FlushViewOfFile(uintptr(unsafe.Pointer(&b[0])), uintptr(len(b)))
+		if !errors.Is(err, windows.ERROR_LOCK_VIOLATION) || pause > 4*time.Second {
+			return os.NewSyscallError("FlushViewOfFile", err)
+		}
+		time.Sleep(pause)
+	}
 }
 
 // allocateBlocks has nothing to do: mapping extended the file, which is not sparse.
@@ -65,7 +74,7 @@ func lockDir(dir string, shared bool) (io.Closer, error) {
 	if shared && errors.Is(err, os.ErrNotExist) {
 		return io.NopCloser(nil), nil
 	} else if err != nil {
-		return nil, lockError(err)
+		return nil, lockError(&os.PathError{Op: "lock", Path: path, Err: err})
 	}
 	return os.NewFile(uintptr(h), path), nil
 }
@@ -78,8 +87,22 @@ func lockError(err error) error {
 	return err
 }
 
-// syncDir has nothing to do: NTFS journals names, and flushing a file commits that journal.
-func syncDir(string) error { return nil }
+// syncDir needs a handle that may write. Where the folder's owner or its file system refuses
+// that, the names reach the medium with the journal, which the next flush of a file commits.
+func syncDir(dir string) error {
+	d, err := os.OpenFile(dir, os.O_WRONLY|windows.O_FILE_FLAG_BACKUP_SEMANTICS, 0)
+	if err == nil {
+		err = errors.Join(d.Sync(), d.Close())
+	}
+	for _, refusal := range []error{
+		os.ErrPermission, errors.ErrUnsupported, windows.ERROR_INVALID_FUNCTION, windows.ERROR_SHARING_VIOLATION,
+	} {
+		if errors.Is(err, refusal) {
+			return nil
+		}
+	}
+	return err
+}
 
 func allocatedSize(f *os.File) int64 {
 	info, err := f.Stat()
@@ -90,5 +113,6 @@ func allocatedSize(f *os.File) int64 {
 }
 
 func isFull(err error) bool {
-	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL)
+	return errors.Is(err, windows.ERROR_DISK_FULL) || errors.Is(err, windows.ERROR_HANDLE_DISK_FULL) ||
+		errors.Is(err, windows.ERROR_DISK_QUOTA_EXCEEDED) || errors.Is(err, windows.ERROR_FILE_TOO_LARGE)
 }
