@@ -16,7 +16,7 @@ UNOPTIMIZED := -N -l -dwarf=false
 CAN_RACE := $(filter 1 darwin,$(shell go env CGO_ENABLED GOOS))
 GO := CGO_ENABLED=0 go
 
-.PHONY: help build test checks unit race vet lint cross soak fuzz clean
+.PHONY: help build test checks unit race vet lint cross soak fuzz test-arm64 test-dax clean
 
 help: ## List the targets
 	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | sed 's/:.*## /:/' | awk -F: '{ printf "  %-14s %s\n", $$1, $$2 }'
@@ -77,6 +77,12 @@ fuzz: ## Run each fuzz target for FUZZTIME
 			$(GO) test -C $${file%/*} -run='^$$' -fuzz="^$$target\$$" -fuzztime=$(FUZZTIME) -fuzzminimizetime=2s; \
 		done; \
 	done
+
+test-arm64: ## Run the root module's tests for arm64, under qemu-user
+	.ci/test-arm64 -vet=off -timeout=1h $(or $(ARGS),./...)
+
+test-dax: ## Kill a QEMU guest that writes to a real DAX mount
+	.ci/test-dax '$(TOOLS)'
 
 clean: ## Remove what the other targets wrote here
 	rm -rf bin dist out
