@@ -1,0 +1,112 @@
+package fluidkv
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// inOwnProcess reports whether the test runs in a process of its own. If not, it runs it in
+// one, after the shell command given.
+func inOwnProcess(t *testing.T, command string) bool {
+	t.Helper()
+	const marker = "FLUIDKV_TEST_OWN_PROCESS"
+	if os.Getenv(marker) == t.Name() {
+		return true
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		t.Skip("the race detector takes memory and address space of its own")
+	}
+	self, err := os.Executable()
+	must(t, err)
+	cmd := exec.CommandContext(t.Context(), "sh", "-c", command+` && exec "$@"`, "sh", self, "-test.v", "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), marker+"="+t.Name())
+	out, err := cmd.CombinedOutput()
+	if t.Logf("%s", out); err != nil || !bytes.Contains(out, []byte("--- PASS: "+t.Name())) {
+		t.Fatalf("the test's own process did not pass: %v", err)
+	}
+	return false
+}
+
+// statusBytes returns a size from /proc/self/status.
+func statusBytes(t *testing.T, name string) int64 {
+	t.Helper()
+	status, err := os.ReadFile("/proc/self/status")
+	must(t, err)
+	_, rest, _ := bytes.Cut(status, []byte(name+":"))
+	kib, err := strconv.ParseInt(string(bytes.Fields(rest)[0]), 10, 64)
+	must(t, err)
+	return kib << 10
+}
+
+func TestAStoreWorksInFourGiBOfAddressSpace(t *testing.T) {
+	if !inOwnProcess(t, "ulimit -v 4194304") {
+		return
+	}
+	var limit unix.Rlimit
+	if must(t, unix.Getrlimit(unix.RLIMIT_AS, &limit)); limit.Cur != 4<<30 {
+		t.Fatalf("the address space is limited to %d bytes", limit.Cur)
+	}
+	const records = 300_000
+	record := func(i int) (key, value []byte) {
+		key = binary.BigEndian.AppendUint64(nil, uint64(i)*0x9e3779b97f4a7c15)
+		return key, bytes.Repeat(key, 1+i%2*40)
+	}
+	dir, opts := fastDir(t), Options{Media: MediaEmulatedPM, MemoryBudget: defaultBudget}
+	db := openTest(t, dir, opts, hooks{})
+	for i := range records {
+		must(t, db.Put(record(i)))
+	}
+	must(t, db.Compact(context.Background()))
+	must(t, db.Close())
+
+	db = openTest(t, dir, opts, hooks{})
+	for i := range records {
+		key, want := record(i)
+		if got, err := db.Get(key); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("record %d is %x, %v", i, got, err)
+		}
+	}
+	t.Logf("at most %d MiB of address space", statusBytes(t, "VmPeak")>>20)
+}
+
+// Resident memory includes the mapped pages of the pools.
+func TestTwoHundredSmallStoresFitInTwoHundredMiB(t *testing.T) {
+	if !inOwnProcess(t, "true") {
+		return
+	}
+	parent, value := fastDir(t), make([]byte, 100)
+	var stores []*DB
+	for i := range 200 {
+		db := openTest(t, filepath.Join(parent, strconv.Itoa(i)), Options{}, hooks{})
+		for j := range 200 {
+			must(t, db.Put(fmt.Appendf(nil, "%d/%d", i, j), value))
+			if i%2 == 1 && j == 100 {
+				must(t, db.Compact(context.Background()))
+			}
+		}
+		stores = append(stores, db)
+	}
+	var files int64
+	for i, db := range stores {
+		for j := range 200 {
+			_, err := db.Get(fmt.Appendf(nil, "%d/%d", i, j))
+			must(t, err)
+		}
+		files += db.Stats().SpaceUsed
+	}
+	resident := statusBytes(t, "VmHWM")
+	if t.Logf("%d MiB resident, %d MiB of files", resident>>20, files>>20); max(resident, files) >= 200<<20 {
+		t.Fatal("that is not under 200 MiB")
+	}
+}
