@@ -1,0 +1,63 @@
+package cpu
+
+import (
+	"math"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"testing"
+
+	"github.com/fluidkv/fluidkv/internal/trial"
+)
+
+// nearEdge favours the numbers at which a signed comparison differs from an unsigned one.
+func nearEdge[T uint32 | uint64](rng *rand.Rand, most T) T {
+	return []T{0, most / 2, most, T(rng.Uint64())}[rng.IntN(4)] + T(rng.IntN(5)) - 2
+}
+
+// The exported routines are those in AVX2 wherever the processor has it.
+
+func TestCountBelowAgreesWithItsPortableTwin(t *testing.T) {
+	rng := trial.Rand(t)
+	for range trial.Rounds(20000) {
+		var heads Heads
+		for i := range heads {
+			heads[i] = nearEdge[uint64](rng, math.MaxUint64)
+		}
+		slices.Sort(heads[:])
+		head := nearEdge[uint64](rng, math.MaxUint64)
+		want, _ := slices.BinarySearch(heads[:], head)
+		if fast, portable := CountBelow(&heads, head), countBelowPortable(&heads, head); fast != want || portable != want {
+			t.Fatalf("%d of %x are below %x; got %d, and portably %d", want, heads, head, fast, portable)
+		}
+	}
+}
+
+func TestMaskBelowAgreesWithItsPortableTwin(t *testing.T) {
+	rng := trial.Rand(t)
+	for range trial.Rounds(20000) {
+		var marks Marks
+		var want uint32
+		mark := nearEdge[uint32](rng, math.MaxUint32)
+		for i := range marks {
+			if marks[i] = nearEdge[uint32](rng, math.MaxUint32); marks[i] < mark {
+				want |= 1 << i
+			}
+		}
+		if fast, portable := MaskBelow(&marks, mark), maskBelowPortable(&marks, mark); fast != want || portable != want {
+			t.Fatalf("%b of %x are below %x; got %b, and portably %b", want, marks, mark, fast, portable)
+		}
+	}
+}
+
+func TestHintsChangeNothing(t *testing.T) {
+	b := []byte("some bytes")
+	Prefetch(nil)
+	Prefetch(b[3:])
+	PrefetchValue((*Heads)(nil))
+	LoadBarrier()
+	StoreBarrier()
+	if p := Current(); p < 0 || p >= runtime.GOMAXPROCS(0) || string(b) != "some bytes" {
+		t.Fatalf("the P is %d, and the bytes are %q", p, b)
+	}
+}

@@ -1,0 +1,107 @@
+package threadlog
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/fluidkv/fluidkv/internal/pooltest"
+	"github.com/fluidkv/fluidkv/internal/trial"
+	"github.com/fluidkv/fluidkv/manifest"
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// FuzzChunkItems opens a ledger of two log chunks and one of values, and scans its logs.
+func FuzzChunkItems(f *testing.F) {
+	pool, s := newSet(f, 0, Config{})
+	write(f, s, put("key", 200))
+	trial.Must(f, s.Close())
+	log, next := s.ledger.logs[0], &chunk{stream: 1, addr: 2 * pmem.ChunkSize, limit: minLimit}
+	f.Add([]byte{0}, log.encode(), []byte{}, uint64(1), []byte{100})
+	f.Add([]byte{9}, log.encode(), next.encode(), uint64(1)<<42, []byte{1})
+	f.Fuzz(func(t *testing.T, flushed, first, second []byte, number uint64, values []byte) {
+		var items manifest.Items
+		items[manifest.Flushed] = map[uint64][]byte{0: flushed}
+		items[manifest.Values] = map[uint64][]byte{number: values}
+		if items[manifest.Log] = map[uint64][]byte{log.id: first}; len(second) > 0 {
+			items[manifest.Log][log.id+1] = second
+		}
+		trial.Frugal(t, 0, func() {
+			ledger, err := OpenLedger(pool.Pool, nil, &items)
+			if trial.Refused(t, err) {
+				return
+			}
+			for addr, live := range ledger.Chunks() {
+				if addr > pmem.MaxAddr || addr != addr.Chunk() || live < 0 || live > pmem.ChunkSize {
+					t.Fatalf("%d bytes are live at %d", live, addr)
+				}
+			}
+			readStreams(t, pool, ledger, false)
+			readStreams(t, pool, ledger, true)
+		})
+	})
+}
+
+func readStreams(t *testing.T, pool *pooltest.Pool, ledger *Ledger, lenient bool) {
+	for _, s := range ledger.Streams() {
+		s.Lenient = lenient
+		scanned, replayed := 0, 0
+		if _, err := s.Scan(func(*Entry) { scanned++ }); trial.Refused(t, err) {
+			continue
+		}
+		err := s.Replay(0, math.MaxUint64, func(e *Entry) {
+			replayed++
+			if r := e.Record; !r.Kind.Valid(len(r.Value)) {
+				t.Fatalf("got a record of kind %d with a value of %d bytes", r.Kind, len(r.Value))
+			}
+			_, err := opOf(pool.Pool, e)
+			trial.Refused(t, err)
+		})
+		if !trial.Refused(t, err) && !lenient && replayed > scanned {
+			t.Fatalf("replayed %d entries, of %d that were scanned", replayed, scanned)
+		}
+	}
+}
+
+// sealRecords gives each record in data its tag and checksum, unless that is zero.
+func sealRecords(data []byte, c *chunk) {
+	le := binary.LittleEndian
+	for offset := 0; offset+headerSize <= len(data); {
+		b := data[offset:]
+		keyLen, valueLen := int(le.Uint16(b[8:])), int(le.Uint32(b[12:])&(1<<24-1))
+		if le.Uint32(b) == 0 || headerSize+keyLen+valueLen > len(b) {
+			offset += 8
+			continue
+		}
+		seal(b[:headerSize+keyLen+valueLen], c, offset, c.base+uint64(le.Uint32(b[4:])), keyLen, b[15])
+		offset += recordSize(keyLen + valueLen)
+	}
+}
+
+func FuzzRecords(f *testing.F) {
+	const limit = 4096
+	pool, s := newSet(f, 0, Config{})
+	rng := rand.New(rand.NewPCG(1, 1))
+	write(f, s, put("in the log", 130))
+	for range 4 {
+		write(f, s, randomOp(rng, 5), randomOp(rng, 5))
+	}
+	c := s.logs[0].chunks[0]
+	data, end := pool.Bytes(c.addr, limit), s.logs[0].offset
+	seed := bytes.Clone(data[:end])
+	if sealRecords(data, c); !bytes.Equal(data[:end], seed) {
+		f.Fatal("the target does not seal records as a log does")
+	}
+	f.Add(seed, uint16(0), false)
+	f.Add(seed, uint16(end), true)
+	f.Fuzz(func(t *testing.T, image []byte, durable uint16, closed bool) {
+		clear(data[copy(data, image):])
+		sealRecords(data, c)
+		for _, lenient := range []bool{false, true} {
+			log := &chunk{id: c.id, addr: c.addr, limit: limit, durable: min(int(durable), limit), closed: closed}
+			trial.Frugal(t, len(image), func() { readStreams(t, pool, &Ledger{pool: pool.Pool, logs: []*chunk{log}}, lenient) })
+		}
+	})
+}
