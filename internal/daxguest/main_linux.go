@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -30,7 +31,7 @@ var mounts = []struct {
 
 const (
 	writersPerMount = 2
-	reportEvery     = 50
+	reportEvery     = 5 * time.Millisecond
 )
 
 func main() {
@@ -71,8 +72,9 @@ func run(write bool, acked []string) error {
 	}
 	failed := make(chan error)
 	for _, w := range writers {
-		go func() { failed <- w.write(writers) }()
+		go func() { failed <- w.write() }()
 	}
+	go report(writers)
 	return <-failed
 }
 
@@ -149,17 +151,21 @@ func (w *writer) verify(acked string) error {
 	return it.Err()
 }
 
-func (w *writer) write(all []*writer) error {
-	for {
+func (w *writer) write() error {
+	for ; ; w.acked.Add(1) {
 		if err := w.db.Put(w.record(w.acked.Load())); err != nil {
 			return err
 		}
-		if w.acked.Add(1)%reportEvery == 0 {
-			line := []byte("acked")
-			for _, o := range all {
-				line = fmt.Appendf(line, " %d", o.acked.Load())
-			}
-			fmt.Printf("%s end\n", line) // the last word tells a whole line from one that the kill cut
+	}
+}
+
+// report runs beside the writers, so that the kill finds them writing and not at the console.
+func report(writers []*writer) {
+	for range time.Tick(reportEvery) {
+		line := []byte("acked")
+		for _, w := range writers {
+			line = fmt.Appendf(line, " %d", w.acked.Load())
 		}
+		fmt.Printf("%s end\n", line) // the last word tells a whole line from one that the kill cut
 	}
 }
