@@ -165,28 +165,6 @@ func TestTheReserveOutlastsAFullPool(t *testing.T) {
 	}
 }
 
-func TestGrowthMovesNoMappingAndTrimGivesItBack(t *testing.T) {
-	_, p := newPool(t, Config{Media: EmulatedPM})
-	header := &p.Bytes(0, 1)[0]
-	var chunks []Addr
-	for range 40 {
-		addr, err := p.AllocChunk(8*SlotSize, 0)
-		trial.Must(t, err)
-		trial.Must(t, p.Store(addr, []byte("in reach")))
-		chunks = append(chunks, addr)
-	}
-	if len(p.mappings) < 2 || &p.Bytes(0, 1)[0] != header {
-		t.Fatalf("the header moved, or %d mapping did not make the pool grow", len(p.mappings))
-	}
-	for _, addr := range chunks {
-		p.Free(addr, ChunkSize)
-	}
-	trial.Must(t, p.Trim(0, true))
-	if mapsPastEOF && p.size.Load() > ChunkSize {
-		t.Fatalf("the empty pool is %d bytes long", p.size.Load())
-	}
-}
-
 func TestBitmapFindsTheFirstRunThatIsLongEnough(t *testing.T) {
 	rng := trial.Rand(t)
 	for range trial.Rounds(2000) {

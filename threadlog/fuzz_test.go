@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/fluidkv/fluidkv/internal/pooltest"
+	"github.com/fluidkv/fluidkv/internal/record"
 	"github.com/fluidkv/fluidkv/internal/trial"
 	"github.com/fluidkv/fluidkv/manifest"
 	"github.com/fluidkv/fluidkv/pmem"
@@ -103,5 +104,24 @@ func FuzzRecords(f *testing.F) {
 			log := &chunk{id: c.id, addr: c.addr, limit: limit, durable: min(int(durable), limit), closed: closed}
 			trial.Frugal(t, len(image), func() { readStreams(t, pool, &Ledger{pool: pool.Pool, logs: []*chunk{log}}, lenient) })
 		}
+	})
+}
+
+// FuzzExtents reads a large value by a list of extents that may claim any length.
+func FuzzExtents(f *testing.F) {
+	pool, s := newSet(f, 0, Config{})
+	f.Add(write(f, s, put("key", 200)))
+	f.Add(record.Extent{Addr: pmem.ChunkSize, Len: record.MaxValue}.Append(nil))
+	f.Add(bytes.Repeat(record.Extent{Addr: pmem.ChunkSize, Len: record.MaxExtent}.Append(nil), 1000))
+	f.Fuzz(func(t *testing.T, list []byte) {
+		if !record.InLog.Valid(len(list)) {
+			return
+		}
+		trial.Frugal(t, len(list)+int(pool.Allocated()/64), func() {
+			value, err := AppendValue(nil, pool.Pool, list)
+			if !trial.Refused(t, err) && len(value) != record.Extents(list).Bytes() {
+				t.Fatalf("got %d bytes of %d", len(value), record.Extents(list).Bytes())
+			}
+		})
 	})
 }

@@ -16,6 +16,12 @@ func AppendValue(dst []byte, pool *pmem.Pool, extents record.Extents) ([]byte, e
 	if size > record.MaxValue {
 		return dst, fault.Corruptf("a record names a value of %d bytes", size)
 	}
+	if size > record.MaxExtent {
+		// No value is longer than the file that holds it, whatever its extents claim.
+		if _, err := pool.Read(pmem.Addr(size-1), 1); err != nil {
+			return dst, fault.Corruptf("a record names a value of %d bytes, more than the pool holds", size)
+		}
+	}
 	out := slices.Grow(dst, size)
 	for e := range extents.All {
 		piece, err := readPiece(pool, e)
