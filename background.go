@@ -126,7 +126,7 @@ func (db *DB) tick() {
 	// Announced before the counters are read, so that a call is either counted or wakes us.
 	maySleep := bg.interval == longestTick && bg.controller.Settling()
 	db.asleep.Store(maySleep)
-	lsn := db.logs.Counters().LastLSN
+	lsn := db.logs.LastLSN()
 	ops := bg.controller.Observe(time.Since(bg.opened), db.readers.Entered(), int64(lsn-bg.baseLSN))
 	db.startChores(lsn)
 	db.startJobs()

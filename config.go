@@ -49,6 +49,9 @@ func newConfig(opts *Options, h hooks) (config, error) {
 	if c.MemoryBudget == 0 {
 		c.MemoryBudget = max(min(defaultBudget, cgroup.MemoryLimit()/4), leastBudget)
 	}
+	if most := c.MemoryBudget / 2 / workerBuffers; int64(c.Tuning.CompactionPartitions) > most {
+		return c, fmt.Errorf("Tuning.CompactionPartitions is %d; a MemoryBudget of %d bytes has buffers for %d", c.Tuning.CompactionPartitions, c.MemoryBudget, most)
+	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
 	if c.clock == nil {
 		c.clock = time.Now

@@ -1,9 +1,9 @@
 package fluidkv
 
 import (
-	"bytes"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/fluidkv/fluidkv/internal/keys"
@@ -24,20 +24,20 @@ type IterOptions struct {
 // Each method that moves it reports whether it is on a key. False means the end or an error,
 // so check [Iterator.Err] afterwards. After an error it does not move again.
 type Iterator struct {
-	key, value []byte
-	expiry     int64
-	scan       *scanner // nil once closed
-	db         *DB
-	snapshot   *Snapshot
-	place      place
-	err        error
+	scan     *scanner // nil once closed
+	db       *DB
+	snapshot *Snapshot
+	err      error
+	expiry   int64
+	place    place
 }
 
 type place uint8
 
 const (
 	unplaced place = iota
-	onKey
+	forward        // on a key, which it reached going this way
+	backward
 	pastLast
 	beforeFirst
 )
@@ -81,12 +81,12 @@ func (it *Iterator) SeekLT(key []byte) bool {
 
 // Next moves to the next key. From before the first key, or before any move, that is the first.
 func (it *Iterator) Next() bool {
-	switch {
-	case it.place == onKey && !it.scan.reverse:
-		return it.step()
-	case it.place == onKey:
-		return it.SeekGE(keys.Successor(it.key))
-	case it.place == pastLast:
+	switch it.place {
+	case forward:
+		return it.nextInRun() || it.step()
+	case backward:
+		return it.SeekGE(keys.Successor(it.Key()))
+	case pastLast:
 		it.usable()
 		return false
 	}
@@ -95,12 +95,12 @@ func (it *Iterator) Next() bool {
 
 // Prev moves to the previous key. From past the last key, or before any move, that is the last.
 func (it *Iterator) Prev() bool {
-	switch {
-	case it.place == onKey && it.scan.reverse:
-		return it.step()
-	case it.place == onKey:
-		return it.SeekLT(bytes.Clone(it.key))
-	case it.place == beforeFirst:
+	switch it.place {
+	case backward:
+		return it.nextInRun() || it.step()
+	case forward:
+		return it.SeekLT(it.Key())
+	case beforeFirst:
 		it.usable()
 		return false
 	}
@@ -109,10 +109,20 @@ func (it *Iterator) Prev() bool {
 
 // Key returns the current key, or nil if there is none. It is valid until the iterator moves
 // or is closed, and must not be changed.
-func (it *Iterator) Key() []byte { return it.key }
+func (it *Iterator) Key() []byte {
+	if !it.onKey() {
+		return nil
+	}
+	return slices.Clip(it.scan.run[it.scan.at].Key)
+}
 
 // Value returns the current value, under the terms of Key.
-func (it *Iterator) Value() []byte { return it.value }
+func (it *Iterator) Value() []byte {
+	if !it.onKey() {
+		return nil
+	}
+	return slices.Clip(it.scan.run[it.scan.at].Value)
+}
 
 // ExpiresAt returns when the current key expires, or the zero time if it does not.
 func (it *Iterator) ExpiresAt() time.Time {
@@ -126,7 +136,7 @@ func (it *Iterator) ExpiresAt() time.Time {
 // [Iterator.Err] afterwards.
 func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		for ok := it.First(); ok && yield(it.key, it.value); {
+		for ok := it.First(); ok && yield(it.Key(), it.Value()); {
 			ok = it.Next()
 		}
 	}
@@ -170,7 +180,7 @@ func (it *Iterator) fail(err error) bool {
 }
 
 func (it *Iterator) leave(p place) bool {
-	it.key, it.value, it.expiry, it.place = nil, nil, 0, p
+	it.expiry, it.place = 0, p
 	return false
 }
 
@@ -182,31 +192,40 @@ func (it *Iterator) seek(span keys.Span, reverse bool) bool {
 	return it.step()
 }
 
-// step moves to the scanner's next record.
-func (it *Iterator) step() bool {
+func (it *Iterator) onKey() bool { return it.place == forward || it.place == backward }
+
+// nextInRun is step for the usual case: a plain value that the scanner holds already.
+func (it *Iterator) nextInRun() bool {
 	s := it.scan
-	if s.next == len(s.items) || it.db.closed.Load() {
-		switch err := s.fill(); {
-		case err != nil:
-			return it.fail(err)
-		case len(s.items) == 0 && s.reverse:
-			return it.leave(beforeFirst)
-		case len(s.items) == 0:
-			return it.leave(pastLast)
-		}
+	if at := s.at + 1; at < len(s.run) && s.run[at].Kind == 0 && !it.db.closed.Load() {
+		s.at, it.expiry = at, 0
+		return true
 	}
-	item := s.items[s.next]
-	s.next++
-	it.key, it.value = s.data[item.start:item.split:item.split], s.data[item.split:item.end:item.end]
-	it.expiry, it.place = 0, onKey
-	return item.kind == 0 || it.resolve(item.kind)
+	return false
 }
 
-// resolve turns the stored value into the user's.
-func (it *Iterator) resolve(kind record.Kind) bool {
+// step moves to the scanner's next record, and turns its stored value into the user's.
+func (it *Iterator) step() bool {
+	if !it.usable() {
+		return false
+	}
+	s := it.scan
+	switch ok, err := s.advance(); {
+	case err != nil:
+		return it.fail(err)
+	case !ok && s.reverse:
+		return it.leave(beforeFirst)
+	case !ok:
+		return it.leave(pastLast)
+	}
+	if it.expiry, it.place = 0, forward; s.reverse {
+		it.place = backward
+	}
 	var err error
-	if it.expiry, it.value = kind.Split(it.value); kind&record.InLog != 0 {
-		it.value, err = it.scan.largeValue(it.value)
+	if r := &s.run[s.at]; r.Kind != 0 {
+		if it.expiry, r.Value = r.Kind.Split(r.Value); r.Kind&record.InLog != 0 {
+			r.Value, err = s.largeValue(r.Value)
+		}
 	}
 	return err == nil || it.fail(err)
 }

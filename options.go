@@ -44,7 +44,7 @@ type Tuning struct {
 	BufferTrees int
 
 	// CompactionPartitions is how many key ranges are flushed or merged in parallel, from
-	// 1 to 256.
+	// 1 to 256. Each needs 512 KiB of the budget.
 	CompactionPartitions int
 
 	// NoHorizontalBatching makes each write pay for its own fence or sync.

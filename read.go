@@ -1,6 +1,8 @@
 package fluidkv
 
 import (
+	"errors"
+
 	"github.com/fluidkv/fluidkv/bufferstore"
 	"github.com/fluidkv/fluidkv/faststore"
 	"github.com/fluidkv/fluidkv/internal/fault"
@@ -33,7 +35,7 @@ func (db *DB) get(s *Snapshot, key []byte) ([]byte, error) {
 
 func (db *DB) has(s *Snapshot, key []byte) (bool, error) {
 	_, err := db.read(s, nil, key, false)
-	if err == ErrNotFound { //nolint:errorlint // read does not wrap it
+	if errors.Is(err, ErrNotFound) {
 		return false, nil
 	}
 	return err == nil, err
@@ -62,11 +64,11 @@ func (db *DB) read(s *Snapshot, dst, key []byte, wantValue bool) ([]byte, error)
 	}
 	out, err := db.lookUp(s, dst, key, wantValue, ticket.Sampled(heatSample))
 	ticket.Leave()
-	switch err { //nolint:errorlint // ErrNotFound stays bare, because wrapping it would allocate
-	case nil:
+	switch {
+	case err == nil:
 		return out, nil
-	case ErrNotFound:
-		return dst, err
+	case errors.Is(err, ErrNotFound):
+		return dst, err // bare, because wrapping it would allocate
 	}
 	return dst, db.wrap("get from", err)
 }
@@ -78,7 +80,7 @@ func (db *DB) lookUp(s *Snapshot, dst, key []byte, wantValue, sampled bool) (_ [
 		if s.closed.Load() {
 			return nil, errSnapshotClosed
 		}
-		v, sees = s.view.version, faststore.View{LSN: s.view.lsn}
+		v, sees = s.view.version, faststore.View{LSN: s.view.LSN}
 	}
 	var r record.Record
 	found, err := v.find(key, sees, &r, sampled)
@@ -122,7 +124,7 @@ func (s *stages) find(key []byte, sees faststore.View, r *record.Record, sampled
 
 func (db *DB) nowFor(s *Snapshot) int64 {
 	if s != nil {
-		return s.view.now
+		return s.view.Now
 	}
 	return db.cfg.now()
 }

@@ -2,6 +2,7 @@ package fluidkv
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"sync"
 
 	"github.com/fluidkv/fluidkv/faststore"
@@ -15,49 +16,61 @@ import (
 )
 
 const (
-	// A scanner reads ahead more each time, since most seeks want few keys.
-	mostAhead      = 32
-	mostAheadBytes = 16 << 10
-	mostKeptBytes  = 256 << 10 // of buffers, in the pool of scanners
-	// crawlWorthNoting is how many dead records in one fill the background hears of.
+	// mostKeptValue bounds the buffer that a scanner takes back to its pool.
+	mostKeptValue = 256 << 10
+	// crawlWorthNoting is how many dead records in a row the background hears of.
 	crawlWorthNoting = 32
-	// longestStay bounds the dead records of one stay, so that Close is not kept waiting.
-	longestStay = 64 << 10
+	// shortestGap is how many a seek must meet to tell later seeks.
+	shortestGap = 8
+	// readsPerSeek is what a seek adds to a range's heat: no filter spares it any tree.
+	readsPerSeek = 4
 )
 
-// A scanner merges the stages of a view, one range after another, and copies the live records
-// out a few at a time. So only a fill pays for entering a read, and no caller sees a mapping.
+// A scanner merges the stages of a view, one range after another. Its cursors copy what they
+// read, so no caller sees a mapping, and only a cursor's next run pays for entering a read.
 type scanner struct {
+	run []record.Record // from the merger
+	at  int             // the current record
+
 	db      *DB
 	view    view
 	bounds  keys.Span // the iterator's
 	rest    keys.Span // of this seek
 	reverse bool
-
-	data  []byte
-	items []item
-	next  int // of items
-	ahead int
-	err   error // comes after the items
-	value []byte
+	sought []byte // where a forward seek began
+	fresh bool // and it has found nothing yet
+	value   []byte
 
 	rangeIndex int
 	keyRange   *stablestore.Range // being merged; nil between two
 	done       bool
 	merger     merge.Merger
 	sources    []merge.Source
-	fast       []*faststore.Cursor
-	trees      []*lst.Cursor
+	fast       []*guarded[*faststore.Cursor]
+	trees      []*guarded[*lst.Cursor]
 	buffers    [3][]byte // for the keys of bounds and of the seek
 }
 
-// An item is a record in scanner.data.
-type item struct {
-	start, split, end uint32
-	kind              record.Kind
+// guarded is a cursor that reads only while the store is open, and catches faults.
+type guarded[C merge.Source] struct {
+	merge.Source
+	cursor  C
+	scanner *scanner
 }
 
-var scanners = sync.Pool{New: func() any { return &scanner{data: make([]byte, 0, 1<<10)} }}
+func guard[C merge.Source](s *scanner, cursor C) *guarded[C] { return &guarded[C]{cursor, cursor, s} }
+
+func (g *guarded[C]) Next() (_ []record.Record, err error) {
+	ticket, err := g.scanner.db.resume()
+	if err != nil {
+		return nil, err
+	}
+	defer ticket.Leave()
+	defer fault.Catch(fault.Arm(), &err)
+	return g.Source.Next()
+}
+
+var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
 func newScanner(db *DB, v view, bounds keys.Span) *scanner {
 	s := scanners.Get().(*scanner)
@@ -79,21 +92,22 @@ func (s *scanner) keep(i int, key []byte) []byte {
 }
 
 func (s *scanner) recycle() {
-	for _, c := range s.fast {
-		c.Reset(nil, 0)
+	for _, g := range s.fast {
+		g.cursor.Reset(nil, 0)
 	}
-	for _, c := range s.trees {
-		c.Reset(nil)
+	for _, g := range s.trees {
+		g.cursor.Reset(nil)
 	}
-	s.db, s.view, s.keyRange = nil, view{}, nil
-	if cap(s.data)+cap(s.value) <= mostKeptBytes {
-		scanners.Put(s)
+	if s.db, s.view, s.keyRange, s.run = nil, (view{}), nil, nil; cap(s.value) > mostKeptValue {
+		s.value = nil
 	}
+	scanners.Put(s)
 }
 
 // seek starts over in the part of span that is within bounds. Span is open at its far end.
 func (s *scanner) seek(span keys.Span, reverse bool) {
 	ranges := s.view.ranges
+	s.fresh = !reverse
 	if reverse {
 		s.rest = s.bounds.Intersect(keys.Span{End: s.keep(2, span.End)})
 		if s.rangeIndex = len(ranges.All) - 1; s.rest.End != nil {
@@ -101,76 +115,48 @@ func (s *scanner) seek(span keys.Span, reverse bool) {
 		}
 	} else {
 		s.rest = s.bounds.Intersect(keys.Span{Start: s.keep(2, span.Start)})
+		s.sought, s.rest.Start = s.rest.Start, s.db.fast.SkipGap(s.rest.Start, s.view.Moment)
 		s.rangeIndex = ranges.Find(s.rest.Start)
 	}
-	s.reverse, s.done, s.keyRange = reverse, s.rest.Empty(), nil
-	s.items, s.next, s.ahead, s.err = s.items[:0], 0, 1, nil
+	s.reverse, s.done, s.keyRange, s.run = reverse, s.rest.Empty(), nil, nil
 }
 
-// fill replaces the items with the next ones. There are none at the end.
-func (s *scanner) fill() error {
-	s.data, s.items, s.next = s.data[:0], s.items[:0], 0
-	for s.err == nil && !s.done && len(s.items) == 0 {
-		s.err = s.gather()
-	}
-	s.ahead = min(4*s.ahead, mostAhead)
-	switch {
-	case s.db.closed.Load():
-		return ErrClosed
-	case len(s.items) == 0:
-		return s.err
-	}
-	return nil
-}
-
-func (s *scanner) gather() (err error) {
-	ticket, err := s.db.resume()
-	if err != nil {
-		return err
-	}
-	defer ticket.Leave()
-	defer fault.Catch(fault.Arm(), &err)
-	if s.keyRange == nil {
-		if err := s.enterRange(ticket.Sampled(heatSample)); err != nil {
-			return err
-		}
-	}
+// advance moves on to the next live record, and reports whether there is one.
+func (s *scanner) advance() (ok bool, err error) {
 	dead := 0
-	for len(s.items) < s.ahead && len(s.data) < mostAheadBytes && dead < longestStay && (dead < crawlWorthNoting || len(s.items) == 0) {
-		run, err := s.merger.Next()
-		if err != nil {
-			return err
-		} else if len(run) == 0 {
-			defer s.leaveRange()
-			break
+	for s.at++; ; s.at = 0 {
+		for ; s.at < len(s.run); s.at, dead = s.at+1, dead+1 {
+			if r := &s.run[s.at]; r.Kind != record.Tombstone && !r.Kind.Expired(r.Value, s.view.Now) {
+				if s.fresh && dead+s.merger.Skipped >= shortestGap {
+					s.db.fast.NoteGap(s.sought, r.Key, s.view.Moment)
+				}
+				s.fresh = false
+				s.noteCrawl(dead)
+				return true, nil
+			}
 		}
-		dead += s.copyLive(run)
+		if s.done {
+			return false, nil
+		}
+		if s.keyRange == nil {
+			if err := s.enterRange(); err != nil {
+				return false, err
+			}
+		}
+		if s.run, err = s.merger.Next(); err != nil {
+			return false, err
+		}
+		if len(s.run) == 0 {
+			s.noteCrawl(dead)
+			s.leaveRange()
+			dead = 0
+		}
 	}
-	s.noteCrawl(dead)
-	return nil
 }
 
-// copyLive adds the live records of run to the items, and returns the number of the others.
-func (s *scanner) copyLive(run []record.Record) (dead int) {
-	data, items := s.data, s.items
-	for i := range run {
-		r := &run[i]
-		if r.Kind != 0 && (r.Kind == record.Tombstone || r.Kind.Expired(r.Value, s.view.now)) {
-			dead++
-			continue
-		}
-		start := uint32(len(data))
-		data = record.Append(data, r.Key, r.Value)
-		items = append(items, item{start, start + uint32(len(r.Key)), uint32(len(data)), r.Kind})
-	}
-	s.data, s.items = data, items
-	return dead
-}
-
-func (s *scanner) enterRange(sampled bool) error {
+func (s *scanner) enterRange() error {
 	s.keyRange, s.sources = s.view.ranges.All[s.rangeIndex], s.sources[:0]
-	if sampled {
-		const readsPerSeek = 4 // no filter spares a seek any tree
+	if rand.Uint32()%heatSample == 0 {
 		s.keyRange.Heat.Reads.Add(readsPerSeek * heatSample)
 	}
 	span := s.rest.Intersect(s.keyRange.Span)
@@ -180,9 +166,9 @@ func (s *scanner) enterRange(sampled bool) error {
 		}
 		for i, t := range s.keyRange.Trees {
 			if i == len(s.trees) {
-				s.trees = append(s.trees, new(lst.Cursor))
+				s.trees = append(s.trees, guard(s, &lst.Cursor{Copying: true}))
 			}
-			s.trees[i].Reset(t)
+			s.trees[i].cursor.Reset(t)
 			s.sources = append(s.sources, s.trees[i])
 		}
 	}
@@ -195,9 +181,9 @@ func (s *scanner) addIndex(x *faststore.Index) {
 	}
 	i := len(s.sources)
 	if i == len(s.fast) {
-		s.fast = append(s.fast, new(faststore.Cursor))
+		s.fast = append(s.fast, guard(s, &faststore.Cursor{Copying: true, Skipped: &s.merger.Skipped}))
 	}
-	s.fast[i].Reset(x, s.view.lsn)
+	s.fast[i].cursor.Reset(x, s.view.LSN)
 	s.sources = append(s.sources, s.fast[i])
 }
 
@@ -215,11 +201,7 @@ func (s *scanner) leaveRange() {
 // noteCrawl tells the background of dead records that were stepped over, so that it removes
 // them before many more seeks have to.
 func (s *scanner) noteCrawl(dead int) {
-	dead, s.merger.Skipped = dead+s.merger.Skipped, 0
-	for _, c := range s.fast {
-		dead, c.Skipped = dead+c.Skipped, 0
-	}
-	if dead >= crawlWorthNoting {
+	if dead, s.merger.Skipped = dead+s.merger.Skipped, 0; dead >= crawlWorthNoting {
 		s.db.noteCrawl(s.keyRange, int64(dead))
 	}
 }

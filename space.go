@@ -53,7 +53,7 @@ func (db *DB) trim(thorough bool) error {
 func (db *DB) rescue(puts bool) {
 	db.reclaim()
 	_, pinned := db.pinnedBytes()
-	state := spaceState{db.logs.Counters().LastLSN, pinned, puts}
+	state := spaceState{db.logs.LastLSN(), pinned, puts}
 	if last := db.bg.lastRescue.Load(); last != nil && *last == state {
 		return
 	}

@@ -64,8 +64,7 @@ func (db *DB) publish(change func(*stages), dead []garbage) {
 // A view is one point in time, and pins what it sees.
 type view struct {
 	*version
-	lsn uint64
-	now int64 // by which expiry is judged
+	faststore.Moment
 }
 
 // pin returns the view of the present.
@@ -80,7 +79,7 @@ func (db *DB) pin() (view, error) {
 		ticket.Leave()
 		// If the version is still current afterwards, it covers all writes up to the LSN.
 		if lsn := db.logs.Settled(); db.version.Load() == v {
-			return view{v, lsn, db.cfg.now()}, nil
+			return view{v, faststore.Moment{LSN: lsn, Now: db.cfg.now()}}, nil
 		}
 		db.unpin(v)
 	}

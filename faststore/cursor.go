@@ -14,8 +14,11 @@ import (
 // A Cursor reads an index as a merge.Source, a leaf at a time, as of one LSN. The zero value
 // is ready for Reset.
 type Cursor struct {
-	// Skipped counts the keys passed over because a range deletion hides them.
-	Skipped int
+	// Copying makes the cursor copy its records, so that they outlast the arena. It then also
+	// starts with short runs, since most seeks want few keys.
+	Copying bool
+	// Skipped, if set, counts the keys passed over because a range deletion hides them.
+	Skipped *int
 
 	index   *Index
 	lsn     uint64
@@ -24,6 +27,9 @@ type Cursor struct {
 	reverse bool
 	done    bool
 	refs    [fanout]ref
+	unread  []ref // of refs
+	ahead   int   // the length of the next run
+	copied  []byte
 	run     [fanout]record.Record
 }
 
@@ -56,30 +62,71 @@ func (c *Cursor) Deleted(key []byte) (keys.Span, bool) {
 // Seek starts over within bounds.
 func (c *Cursor) Seek(bounds keys.Span, reverse bool) {
 	c.bounds, c.reverse, c.done = bounds, reverse, bounds.Empty()
+	if c.unread, c.ahead = nil, fanout; c.Copying {
+		c.ahead = 2
+	}
 }
 
-// Next returns the next run of records, which lie in the arena. It never fails.
+// Next returns the next run of records. It never fails.
 func (c *Cursor) Next() ([]record.Record, error) {
 	n := 0
-	for n == 0 && !c.done {
-		refs := c.nextLeaf()
-		for _, r := range refs {
-			cpu.Prefetch(c.index.entry(r)[:entryHeader+16])
+	for n == 0 && (len(c.unread) > 0 || !c.done) {
+		if len(c.unread) == 0 {
+			c.unread = c.nextLeaf()
+			c.prefetch(c.unread)
 		}
+		refs := c.unread[:min(c.ahead, len(c.unread))]
+		c.unread, c.ahead = c.unread[len(refs):], min(2*c.ahead, fanout)
+		c.prefetch(c.unread)
 		for _, r := range refs {
-			e := c.index.asOf(r, c.lsn)
-			if e == nil {
-				continue
-			}
-			e.read(&c.run[n])
-			if s := c.spans.find(c.run[n].Key); s != nil && s.lsn > e.lsn() {
-				c.Skipped++
-			} else {
+			if c.read(r, &c.run[n]) {
 				n++
 			}
 		}
 	}
+	if c.Copying {
+		c.copyOut(c.run[:n])
+	}
 	return c.run[:n], nil
+}
+
+func (c *Cursor) prefetch(refs []ref) {
+	for _, r := range refs[:min(c.ahead, len(refs))] {
+		cpu.Prefetch(c.index.entry(r)[:entryHeader+16])
+	}
+}
+
+// read reports whether the cursor sees a version of the key whose newest is r.
+func (c *Cursor) read(r ref, out *record.Record) bool {
+	e := c.index.asOf(r, c.lsn)
+	if e == nil {
+		return false
+	}
+	if e.read(out); len(out.Value) > 16 {
+		cpu.Prefetch(out.Value)
+	}
+	if c.spans == nil {
+		return true
+	}
+	s := c.spans.find(out.Key)
+	hidden := s != nil && s.lsn > e.lsn()
+	if hidden && c.Skipped != nil {
+		*c.Skipped++
+	}
+	return !hidden
+}
+
+func (c *Cursor) copyOut(run []record.Record) {
+	size := 1 // so that even an empty key is not nil
+	for i := range run {
+		size += len(run[i].Key) + len(run[i].Value)
+	}
+	c.copied = slices.Grow(c.copied[:0], size)
+	for i := range run {
+		r, start := &run[i], len(c.copied)
+		c.copied = record.Append(c.copied, r.Key, r.Value)
+		r.Key, r.Value = c.copied[start:start+len(r.Key)], c.copied[start+len(r.Key):]
+	}
 }
 
 // nextLeaf returns the entries of the next leaf that lie within bounds, and moves the bounds

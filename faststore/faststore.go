@@ -12,6 +12,7 @@ package faststore
 
 import (
 	"errors"
+	"sync/atomic"
 
 	"github.com/fluidkv/fluidkv/internal/fault"
 	"github.com/fluidkv/fluidkv/threadlog"
@@ -24,10 +25,13 @@ var ErrFull = errors.New("FastStore is full")
 type FastStore struct {
 	logs   *threadlog.Set
 	active *Index // guarded by the logs; nil once stopped
+	gap atomic.Pointer[gap]
 }
 
 // New returns a FastStore that writes to logs and active, which has a writer for each log.
-func New(logs *threadlog.Set, active *Index) *FastStore { return &FastStore{logs, active} }
+func New(logs *threadlog.Set, active *Index) *FastStore {
+	return &FastStore{logs: logs, active: active}
+}
 
 // Freeze waits for the writes in flight, and makes next the active index. It calls publish
 // before any write reaches next. With a nil next, later writes fail with ErrClosed.
@@ -53,7 +57,10 @@ func (f *FastStore) Write(op *threadlog.Op, cost *threadlog.Cost) error {
 	}
 	w, err := f.admit(log, cost)
 	if err == nil {
-		stage(log, w, op, log.Begin(1, cost.Spans > 0), true)
+		if log.Anticipate(); cost.Spans == 0 {
+			w.Aim(op.Key)
+		}
+		f.stage(log, w, op, log.Begin(1, cost.Spans > 0), true)
 		err = publish(log, w, 1, cost)
 	}
 	log.Release()
@@ -102,7 +109,7 @@ func (f *FastStore) lead(log *threadlog.Log) error {
 		}
 		end := lsn + uint64(r.Batch.Cost().Ops)
 		for op := range r.Batch.Ops {
-			stage(log, w, &op, lsn, lsn+1 == end)
+			f.stage(log, w, &op, lsn, lsn+1 == end)
 			lsn++
 		}
 		cost.Add(r.Batch.Cost())
@@ -129,7 +136,10 @@ func (f *FastStore) admit(log *threadlog.Log, cost *threadlog.Cost) (*Writer, er
 	return w, nil
 }
 
-func stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last bool) {
+func (f *FastStore) stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last bool) {
+	if op.Kind == threadlog.Put {
+		f.endGap(op.Key)
+	}
 	kind, value := log.Append(op, lsn, last)
 	if op.Kind >= threadlog.DeleteRange {
 		w.StageSpan(lsn, op.Key, op.Value, op.Kind == threadlog.DeleteRange)
@@ -139,7 +149,6 @@ func stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last boo
 }
 
 func publish(log *threadlog.Log, w *Writer, writes int, cost *threadlog.Cost) error {
-	w.Aim()
 	if err := log.Persist(); err != nil {
 		w.Discard()
 		return err

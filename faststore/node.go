@@ -55,7 +55,7 @@ func (n *node) tryLock(v uint64) bool {
 	return ok
 }
 
-func (n *node) unlock() { n.version.Add(1) }
+func (n *node) unlock() { cpu.StoreRelease(&n.version, n.version.Load()+1) }
 
 func (n *node) truncate(count int) {
 	n.count = uint32(count)
@@ -86,6 +86,9 @@ func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
 	if !n.leaf() {
 		i = max(i, 1)
 	}
+	if n.level <= 1 && end-i > 1 && !x.prefetchKeys(n, v, i, min(end, i+fanout/2)) {
+		return 0, false, false
+	}
 	for i < end {
 		mid := (i + end) / 2
 		r := n.refs[mid]
@@ -102,6 +105,22 @@ func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
 		}
 	}
 	return i, false, true
+}
+
+// prefetchKeys starts loading the keys [from, to) of n, so that their misses overlap.
+// It fails if n has left version v.
+func (x *Index) prefetchKeys(n *node, v uint64, from, to int) bool {
+	for i := from; i < to; i++ {
+		r := n.refs[i]
+		if !n.unchanged(v) {
+			return false
+		}
+		if !n.leaf() {
+			r = x.node(r).low
+		}
+		cpu.Prefetch(x.entry(r)[:64])
+	}
+	return true
 }
 
 // keyOf returns the key that r stands for in n.
@@ -127,6 +146,7 @@ func (x *Index) sharpen(n *node) {
 	}
 	if skip := keys.CommonPrefix(x.entry(n.low).key(), x.entry(n.high).key()); skip > int(n.skip) {
 		n.skip = uint32(skip)
+		x.prefetchKeys(n, n.version.Load(), first, int(n.count))
 		for i := first; i < int(n.count); i++ {
 			n.heads[i] = keys.HeadAfter(x.keyOf(n, n.refs[i]), skip)
 		}

@@ -9,9 +9,10 @@ import (
 type side int
 
 const (
-	at     side = iota // the one that would hold the key
-	before             // the one that would hold the keys just below it
-	last               // the last of all
+	at      side = iota // the one that would hold the key
+	toWrite             // the same, in order to change it
+	before              // the one that would hold the keys just below it
+	last                // the last of all
 )
 
 // An approach is the way to a leaf that has not been touched yet, only prefetched. It holds
@@ -37,7 +38,9 @@ restart:
 			goto restart
 		}
 		child := x.node(r)
-		if n.level <= 2 {
+		if n.level == 1 && want == toWrite {
+			cpu.PrefetchForWrite(child)
+		} else if n.level <= 2 {
 			cpu.PrefetchValue(child) // the levels above stay in the cache
 		}
 		if n.level == 1 {
@@ -96,7 +99,7 @@ func (x *Index) find(key []byte, view View) (newest ref, spans *spanSet, ceiling
 // link makes the entry r a version of its key.
 func (w *Writer) link(r ref, key []byte, a approach) {
 	for x := w.index; ; a = (approach{}) {
-		n, v := x.descend(key, at, a)
+		n, v := x.descend(key, toWrite, a)
 		i, found, ok := x.search(n, v, key)
 		switch {
 		case !ok:

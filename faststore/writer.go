@@ -2,7 +2,6 @@ package faststore
 
 import (
 	"bytes"
-	"sync/atomic"
 
 	"github.com/fluidkv/fluidkv/internal/cpu"
 	"github.com/fluidkv/fluidkv/internal/keys"
@@ -27,7 +26,7 @@ type Writer struct {
 	aim       approach // to the leaf of the first of them
 	spans     []span
 	logCredit int
-	records   atomic.Int64
+	records   cpu.Tally
 
 	_ [cpu.LineSize]byte
 }
@@ -111,24 +110,22 @@ func (w *Writer) StageSpan(lsn uint64, start, end []byte, bounded bool) {
 // Discard forgets what is staged.
 func (w *Writer) Discard() { w.published, w.spans, w.aim = w.entries.next, nil, approach{} }
 
-// Aim starts loading the leaf of the first staged entry, so that the cache miss passes while
-// the log is persisted.
-func (w *Writer) Aim() {
-	if w.published < w.entries.next {
-		w.aim = w.index.approach(w.index.entry(ref(w.published/refUnit)).key(), at)
-	}
-}
+// Aim starts loading the leaf of the first key that will be staged, so that its cache miss
+// passes while the log is written.
+func (w *Writer) Aim(key []byte) { w.aim = w.index.approach(key, toWrite) }
 
 // Publish links what is staged. Range deletions must be published in the order of their
 // LSNs, and by one writer at a time.
 func (w *Writer) Publish() {
 	var r record.Record
-	n := int64(len(w.spans))
+	n := len(w.spans)
 	for ; w.published < w.entries.next; n++ {
 		e, a := ref(w.published/refUnit), w.aim
 		w.index.entry(e).read(&r)
 		w.published, w.aim = w.published+entrySize(len(r.Key)+len(r.Value)), approach{}
-		w.Aim() // at the next
+		if w.published < w.entries.next {
+			w.Aim(w.index.entry(ref(w.published / refUnit)).key())
+		}
 		w.link(e, r.Key, a)
 	}
 	if w.spans != nil {

@@ -111,7 +111,7 @@ type FastStore struct {
 }
 
 // MinCrawl is the number of steps over dead records that costs as much as a small job.
-const MinCrawl = 128 << 10
+const MinCrawl = 16 << 10
 
 // CrawlDue reports whether crawling has come to cost more than rewriting the records.
 func CrawlDue(crawled, records int64) bool { return crawled >= MinCrawl+records/8 }

@@ -90,7 +90,7 @@ func (c *Controller) planMerge(r *stablestore.Range, cond *Conditions) Job {
 		return all
 	case trees == 0:
 		return Job{}
-	case r.Stable().Tables == 0, CrawlDue(r.Heat.Crawled.Load(), records), c.frees(r, cond):
+	case r.Stable().Tables == 0, CrawlDue(2*r.Heat.Crawled.Load(), records), c.frees(r, cond):
 		return all
 	case c.Fixed > 0:
 		if trees >= int64(c.Fixed) {

@@ -14,17 +14,22 @@ const (
 
 // A Cursor reads a tree as a merge.Source. The zero value is ready for Reset.
 type Cursor struct {
+	// Copying makes the cursor copy each block, so that its records outlast the mapping.
+	Copying bool
+
 	tree   *Tree
 	bounds keys.Span
 	step   int // +1 or -1
 	sought bool
 	done   bool
+	loaded int // blocks since Seek
 
 	table, index, at int // the next record: its table, its block there, its place there
 	block            block
 
-	run  [runLength]record.Record
-	keys []byte
+	run    [runLength]record.Record
+	keys   []byte
+	copied []byte
 }
 
 // Reset makes the cursor read t, or lets go of its tree if t is nil.
@@ -38,13 +43,13 @@ func (c *Cursor) Deleted(key []byte) (keys.Span, bool) { return c.tree.Deleted.F
 
 // Seek starts over within bounds.
 func (c *Cursor) Seek(bounds keys.Span, reverse bool) {
-	c.bounds, c.step, c.sought, c.done = bounds, 1, false, false
+	c.bounds, c.step, c.sought, c.done, c.loaded = bounds, 1, false, false, 0
 	if reverse {
 		c.step = -1
 	}
 }
 
-// Next returns the next run of records. Their values lie in the mapping.
+// Next returns the next run of records. Unless Copying, their values lie in the mapping.
 func (c *Cursor) Next() ([]record.Record, error) {
 	if !c.sought {
 		c.sought = true
@@ -130,9 +135,16 @@ func (c *Cursor) nextBlock() error {
 
 func (c *Cursor) load() error {
 	t := &c.tree.tables[c.table]
-	c.prefetchNext(t)
+	if c.loaded++; c.loaded == 1 {
+		c.prefetch(1)
+	}
+	c.prefetch(2)
 	if err := t.readBlock(c.tree.pool, c.index, &c.block); err != nil {
 		return err
+	}
+	if c.Copying {
+		c.copied = append(c.copied[:0], c.block.records...)
+		c.block.records = c.copied
 	}
 	if c.at = 0; c.step < 0 {
 		c.at = c.block.count - 1
@@ -140,10 +152,11 @@ func (c *Cursor) load() error {
 	return nil
 }
 
-func (c *Cursor) prefetchNext(t *Table) {
-	next := c.index + c.step
-	if next == int(t.blocks) && c.table+1 < len(c.tree.tables) {
-		t, next = &c.tree.tables[c.table+1], 0
+// prefetch starts loading the block that is n ahead.
+func (c *Cursor) prefetch(n int) {
+	t, i := &c.tree.tables[c.table], c.index+n*c.step
+	if i >= int(t.blocks) && c.table+1 < len(c.tree.tables) {
+		t, i = &c.tree.tables[c.table+1], i-int(t.blocks)
 	}
-	t.prefetchBlock(c.tree.pool, next)
+	t.prefetchBlock(c.tree.pool, i)
 }

@@ -83,7 +83,7 @@ func (s *Set) Join(r *Request) *Log {
 		}
 		if state == posted && !s.barred.Load() {
 			if l := s.tryAny(); l != nil {
-				if s.collect(l, r) {
+				if s.awaitCrowd(); s.collect(l, r) {
 					return l
 				}
 				l.Release()
@@ -95,6 +95,17 @@ func (s *Set) Join(r *Request) *Log {
 		} else {
 			runtime.Gosched()
 		}
+	}
+}
+
+// awaitCrowd gives the last group's writers, who have only just been woken, a moment to post
+// their next writes. Otherwise every other sync would be for the quickest of them alone.
+func (s *Set) awaitCrowd() {
+	for range s.crowd.Load() {
+		if s.detour.Load() > s.crowd.Load() {
+			return
+		}
+		runtime.Gosched()
 	}
 }
 
@@ -120,6 +131,9 @@ func (s *Set) collect(l *Log, leader *Request) bool {
 		return true
 	})
 	s.detour.Add(-int32(len(l.Group)))
+	if s.slow {
+		s.crowd.Store(int32(len(l.Group) - 1))
+	}
 	return true
 }
 

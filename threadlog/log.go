@@ -34,10 +34,13 @@ type Log struct {
 	spilled bool
 	err     error
 
-	groups, followers, userBytes, logBytes atomic.Int64
+	groups, followers, userBytes, logBytes cpu.Tally
 
 	_ [cpu.LineSize]byte
 }
+
+// Anticipate fetches the counter of LSNs from the core that last took one, ahead of Begin.
+func (l *Log) Anticipate() { cpu.PrefetchForWrite(&l.set.lsn) }
 
 // Begin takes n LSNs, and returns the first. See the package's invariants for hide.
 func (l *Log) Begin(n int, hide bool) uint64 {
@@ -47,7 +50,7 @@ func (l *Log) Begin(n int, hide bool) uint64 {
 		l.hiding.Store(true)
 	}
 	l.first = s.lsn.Add(uint64(n)) - uint64(n) + 1
-	l.state.Store(l.first + 1)
+	cpu.StoreRelease(&l.state, l.first+1)
 	if !s.cfg.Buffered {
 		l.flags = flagGroupStart
 	}
@@ -178,9 +181,7 @@ func (l *Log) Persist() error {
 // Count adds a group of writes to the counters.
 func (l *Log) Count(writes int, cost *Cost) {
 	l.groups.Add(1)
-	l.userBytes.Add(int64(cost.UserBytes))
-	l.logBytes.Add(int64(cost.LogBytes))
-	if writes > 1 {
-		l.followers.Add(int64(writes - 1))
-	}
+	l.userBytes.Add(cost.UserBytes)
+	l.logBytes.Add(cost.LogBytes)
+	l.followers.Add(writes - 1)
 }

@@ -50,6 +50,7 @@ type Set struct {
 	open   atomic.Int32 // logs that writers use
 	detour atomic.Int32 // posted requests and bars: while not zero, no writer takes a shortcut
 	barred atomic.Bool
+	crowd  atomic.Int32 // on a file, the followers of the last group
 
 	_      [cpu.LineSize]byte
 	hidden atomic.Int32 // logs that hide their write
@@ -92,7 +93,7 @@ func (s *Set) Len() int { return len(s.logs) }
 
 // TryAcquire returns a free log, or nil if there is none or other writers are waiting.
 func (s *Set) TryAcquire() *Log {
-	if s.detour.Load() != 0 {
+	if s.detour.Load() != 0 || s.crowd.Load() != 0 {
 		return nil
 	}
 	return s.tryAny()
@@ -196,15 +197,17 @@ func (s *Set) Settled() uint64 {
 	return lsn
 }
 
+// LastLSN returns the last LSN taken. It goes up by one for each op.
+func (s *Set) LastLSN() uint64 { return s.lsn.Load() }
+
 // Counters add up the work of all logs since opening.
 type Counters struct {
 	Writes, Fences, UserBytes, LogBytes int64
-	LastLSN                             uint64 // goes up by one for each op
 }
 
 // Counters returns the totals.
 func (s *Set) Counters() Counters {
-	c := Counters{Fences: s.ledger.syncs.Load(), LogBytes: s.ledger.moved.Load(), LastLSN: s.lsn.Load()}
+	c := Counters{Fences: s.ledger.syncs.Load(), LogBytes: s.ledger.moved.Load()}
 	for i := range s.logs {
 		l := &s.logs[i]
 		groups := l.groups.Load()

@@ -5,15 +5,13 @@ package cpu
 
 import (
 	"math/bits"
+	"sync/atomic"
 	"unsafe"
 )
 
 // LineSize keeps apart what different cores write. It is two lines, because processors
 // fetch them in pairs.
 const LineSize = 128
-
-// A pool and its arenas are mapped whole, which a 32-bit address space cannot do.
-const _ = uint(bits.UintSize - 64) // FluidKV needs a 64-bit platform
 
 //go:linkname procPin runtime.procPin
 func procPin() int
@@ -33,6 +31,19 @@ func Prefetch(b []byte) { prefetch(unsafe.Pointer(unsafe.SliceData(b)), len(b)) 
 
 // PrefetchValue starts loading *p into the cache.
 func PrefetchValue[T any](p *T) { prefetch(unsafe.Pointer(p), int(unsafe.Sizeof(*p))) }
+
+// PrefetchForWrite is PrefetchValue for what the caller will change. It takes the lines from
+// other cores at once, and not a second time at the first store.
+func PrefetchForWrite[T any](p *T) { prefetchForWrite(unsafe.Pointer(p), int(unsafe.Sizeof(*p))) }
+
+// A Tally is a counter with one writer at a time, and any number of readers.
+type Tally struct{ n atomic.Uint64 }
+
+// Add adds n.
+func (t *Tally) Add(n int) { StoreRelease(&t.n, t.n.Load()+uint64(n)) }
+
+// Load returns the sum.
+func (t *Tally) Load() int64 { return int64(t.n.Load()) }
 
 // Heads is the sorted array that a FastStore node is searched by.
 type Heads = [40]uint64

@@ -1,6 +1,7 @@
 package cpu
 
 import (
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/cpu"
@@ -29,6 +30,15 @@ func LoadBarrier() {}
 
 // StoreBarrier keeps earlier stores before later ones, as x86 does anyway.
 func StoreBarrier() {}
+
+// StoreRelease stores v after all earlier stores. Unlike Store it does not wait for them, and
+// later loads may pass it. The race detector does not take it for synchronisation.
+//
+//go:norace
+func StoreRelease(p *atomic.Uint64, v uint64) { *(*uint64)(unsafe.Pointer(p)) = v }
+
+//go:noescape
+func prefetchForWrite(p unsafe.Pointer, n int)
 
 //go:noescape
 func prefetch(p unsafe.Pointer, n int)

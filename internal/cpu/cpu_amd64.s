@@ -1,17 +1,29 @@
 #include "textflag.h"
 
+#define EACH_LINE(instruction) \
+	ADDQ AX, CX   \
+	ANDQ $-64, AX \
+line:             \
+	instruction   \
+	ADDQ $64, AX  \
+	CMPQ AX, CX   \
+	JB   line     \
+	RET
+
+// The assembler does not know PREFETCHW (AX).
+#define PREFETCHW_AX BYTE $0x0f; BYTE $0x0d; BYTE $0x08
+
 // func prefetch(p unsafe.Pointer, n int)
 TEXT ·prefetch(SB), NOSPLIT, $0-16
 	MOVQ p+0(FP), AX
 	MOVQ n+8(FP), CX
-	ADDQ AX, CX
-	ANDQ $-64, AX
-line:
-	PREFETCHT0 (AX)
-	ADDQ $64, AX
-	CMPQ AX, CX
-	JB   line
-	RET
+	EACH_LINE(PREFETCHT0 (AX))
+
+// func prefetchForWrite(p unsafe.Pointer, n int)
+TEXT ·prefetchForWrite(SB), NOSPLIT, $0-16
+	MOVQ p+0(FP), AX
+	MOVQ n+8(FP), CX
+	EACH_LINE(PREFETCHW_AX)
 
 // AVX2 compares signed numbers only, so both sides have their top bit flipped (Y1).
 // A true lane is -1, and subtracting it counts.

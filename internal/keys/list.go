@@ -16,7 +16,15 @@ type List struct {
 	// b. Evenly spread keys are thus found in one step, and others no later than without.
 	buckets []uint32
 	shift   uint8
+	// Where most heads tie, as with keys like tenant/0042/user/..., heads has one for each
+	// tie, and ties takes the search on from there.
+	ties     []tie
+	tieHeads []uint64
 }
+
+// A tie is the keys with one head, from first to the next tie's. Their tieHeads are taken
+// after skip bytes of their suffixes.
+type tie struct{ first, skip uint32 }
 
 // NewList packs a copy of n sorted keys.
 func NewList(n int, key func(i int) []byte) List {
@@ -33,13 +41,41 @@ func NewList(n int, key func(i int) []byte) List {
 		ends:     make([]uint32, n),
 		suffixes: make([]byte, 0, size),
 	}
+	distinct := 0
 	for i := range n {
 		suffix := key(i)[skip:]
 		l.suffixes = append(l.suffixes, suffix...)
 		l.heads[i], l.ends[i] = Head(suffix), uint32(len(l.suffixes))
+		if i == 0 || l.heads[i] != l.heads[i-1] {
+			distinct++
+		}
 	}
-	width := l.heads[n-1] - l.heads[0]
-	l.shift = uint8(min(max(bits.Len64(width)-bits.Len(uint(n/4)), 0), 63))
+	if distinct <= n/4 {
+		l.findTies(distinct)
+	}
+	l.fillBuckets()
+	return l
+}
+
+func (l *List) findTies(distinct int) {
+	all := l.heads
+	l.heads, l.ties, l.tieHeads = make([]uint64, 0, distinct), make([]tie, 0, distinct+1), all
+	for first, end := 0, 0; first < len(all); first = end {
+		for end < len(all) && all[end] == all[first] {
+			end++
+		}
+		skip := CommonPrefix(l.suffix(first), l.suffix(end-1))
+		l.heads, l.ties = append(l.heads, all[first]), append(l.ties, tie{uint32(first), uint32(skip)})
+		for i := first; i < end; i++ {
+			l.tieHeads[i] = HeadAfter(l.suffix(i), skip)
+		}
+	}
+	l.ties = append(l.ties, tie{first: uint32(len(all))})
+}
+
+func (l *List) fillBuckets() {
+	width := l.heads[len(l.heads)-1] - l.heads[0]
+	l.shift = uint8(min(max(bits.Len64(width)-bits.Len(uint(len(l.heads)/4)), 0), 63))
 	l.buckets = make([]uint32, width>>l.shift+2)
 	for _, head := range l.heads {
 		l.buckets[(head-l.heads[0])>>l.shift+1]++
@@ -47,25 +83,15 @@ func NewList(n int, key func(i int) []byte) List {
 	for b := range l.buckets[1:] {
 		l.buckets[b+1] += l.buckets[b]
 	}
-	return l
-}
-
-func (l *List) headsBelow(head uint64) int {
-	if len(l.heads) == 0 || head <= l.heads[0] {
-		return 0
-	}
-	b := (head - l.heads[0]) >> (l.shift & 63)
-	if b >= uint64(len(l.buckets)-1) {
-		return len(l.heads)
-	}
-	from, to := l.buckets[b], l.buckets[b+1]
-	return int(from) + countBelow(l.heads[from:to], head)
 }
 
 // Size returns the list's bytes of heap.
 func (l *List) Size() int {
-	return len(l.prefix) + 12*len(l.heads) + 4*len(l.buckets) + len(l.suffixes)
+	return len(l.prefix) + len(l.suffixes) + 8*(len(l.heads)+len(l.ties)+len(l.tieHeads)) + 4*(len(l.ends)+len(l.buckets))
 }
+
+// Prefix returns the prefix that all keys share.
+func (l *List) Prefix() []byte { return l.prefix }
 
 // Append appends key i to dst.
 func (l *List) Append(dst []byte, i int) []byte {
@@ -86,27 +112,56 @@ func (l *List) Search(key []byte) (int, bool) {
 		if key, side = CutPrefix(key, l.prefix); side < 0 {
 			return 0, false
 		} else if side > 0 {
-			return len(l.heads), false
+			return len(l.ends), false
 		}
 	}
 	head := Head(key)
 	i := l.headsBelow(head)
-	if i == len(l.heads) || l.heads[i] != head {
+	tied := i < len(l.heads) && l.heads[i] == head
+	switch {
+	case l.ties == nil && tied:
+		return l.searchTied(l.heads, i, len(l.heads), key)
+	case l.ties == nil:
+		return i, false
+	case !tied:
+		return int(l.ties[i].first), false
+	}
+	first, end := int(l.ties[i].first), int(l.ties[i+1].first)
+	rest, side := CutPrefix(key, l.suffix(first)[:l.ties[i].skip])
+	if side < 0 {
+		return first, false
+	} else if side > 0 {
+		return end, false
+	}
+	head = Head(rest)
+	if i = first + countBelow(l.tieHeads[first:end], head); i == end || l.tieHeads[i] != head {
 		return i, false
 	}
-	end := len(l.heads)
-	if head+1 != 0 {
-		end = l.headsBelow(head + 1)
-	}
-	for i < end {
-		mid := (i + end) / 2
-		if bytes.Compare(l.suffix(mid), key) < 0 {
+	return l.searchTied(l.tieHeads, i, end, key)
+}
+
+// searchTied searches the keys from i to at most end whose heads equal heads[i].
+func (l *List) searchTied(heads []uint64, i, end int, suffix []byte) (int, bool) {
+	for head := heads[i]; i < end; {
+		if mid := (i + end) / 2; heads[mid] == head && bytes.Compare(l.suffix(mid), suffix) < 0 {
 			i = mid + 1
 		} else {
 			end = mid
 		}
 	}
-	return i, i < len(l.heads) && bytes.Equal(l.suffix(i), key)
+	return i, i < len(l.ends) && bytes.Equal(l.suffix(i), suffix)
+}
+
+func (l *List) headsBelow(head uint64) int {
+	if len(l.heads) == 0 || head <= l.heads[0] {
+		return 0
+	}
+	b := (head - l.heads[0]) >> (l.shift & 63)
+	if b >= uint64(len(l.buckets)-1) {
+		return len(l.heads)
+	}
+	from, to := l.buckets[b], l.buckets[b+1]
+	return int(from) + countBelow(l.heads[from:to], head)
 }
 
 // countBelow is a binary search without branches, which random keys would mispredict.
@@ -122,12 +177,12 @@ func countBelow(heads []uint64, head uint64) int {
 	return base
 }
 
-// Prefix returns the prefix that all keys share.
-func (l *List) Prefix() []byte { return l.prefix }
-
 // Interpolate guesses in which of n equal parts between keys i and i+1 key lies. It returns
 // n if their heads give no hint.
 func (l *List) Interpolate(i int, key []byte, n int) int {
+	if l.ties != nil {
+		return n
+	}
 	offset, width := HeadAfter(key, len(l.prefix))-l.heads[i], l.heads[i+1]-l.heads[i]
 	if offset >= width {
 		return n
