@@ -37,8 +37,8 @@ type scanner struct {
 	bounds  keys.Span // the iterator's
 	rest    keys.Span // of this seek
 	reverse bool
-	sought []byte // where a forward seek began
-	fresh bool // and it has found nothing yet
+	sought  []byte // where a forward seek began
+	fresh   bool   // and it has found nothing yet
 	value   []byte
 
 	rangeIndex int

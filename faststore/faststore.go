@@ -25,7 +25,7 @@ var ErrFull = errors.New("FastStore is full")
 type FastStore struct {
 	logs   *threadlog.Set
 	active *Index // guarded by the logs; nil once stopped
-	gap atomic.Pointer[gap]
+	gap    atomic.Pointer[gap]
 }
 
 // New returns a FastStore that writes to logs and active, which has a writer for each log.
