@@ -1,0 +1,137 @@
+// Package crashsim simulates a store's medium and the caches above it, so that tests can see
+// what a power loss would leave. Killing a process cannot show that, because it drops no cache.
+//
+// A Disk hears of each change as a [pmem.Tracer], and keeps it pending until a persist covers
+// it. At a power loss each unit, which is a word of PM or a sector of a file, holds any one of
+// the contents that it has had since it was last persisted. On a file the same goes for the
+// size. Each change to the folder's entries may or may not have arrived.
+package crashsim
+
+import (
+	"bytes"
+	"slices"
+	"sync"
+
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// A Medium is named by the bytes that it writes atomically.
+type Medium int64
+
+const (
+	// PM also makes a change of the file's size or blocks durable at once, as MAP_SYNC does
+	// before it lets a store through.
+	PM Medium = 8
+	// File is a block device under a file system.
+	File Medium = 512
+)
+
+// A Point is the moment before a persist, a sync or an allocation.
+type Point struct {
+	Use   pmem.Use
+	Addr  pmem.Addr // where a persist of a range starts
+	Syncs bool      // it is no allocation
+	Grows bool      // it is one that makes the file longer
+	// State is valid until Watch returns. Its Clone is for keeping.
+	State *State
+}
+
+// A Disk follows one store's folder. Its fields are set while the store is idle.
+type Disk struct {
+	// Watch, if set, is called at each point, while all other changes wait. An error from it
+	// fails the operation.
+	Watch func(Point) error
+	// Drop, if set, says which persists do nothing, as if the store had forgotten them.
+	Drop func(pmem.Use) bool
+
+	mu    sync.Mutex
+	state *State
+}
+
+var _ pmem.Tracer = (*Disk)(nil)
+
+// NewDisk returns a disk that goes on from a copy of s.
+func NewDisk(s *State) *Disk { return &Disk{state: s.Clone()} }
+
+// State returns a copy of the present state.
+func (d *Disk) State() *State {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.state.Clone()
+}
+
+// reach shows p to Watch, and then does the operation unless it fails or is dropped.
+func (d *Disk) reach(p Point, operation func(*State)) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	p.State = d.state
+	if d.Watch != nil {
+		if err := d.Watch(p); err != nil {
+			return err
+		}
+	}
+	if !p.Syncs || d.Drop == nil || !d.Drop(p.Use) {
+		operation(d.state)
+	}
+	return nil
+}
+
+func (d *Disk) change(operation func(*State)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	operation(d.state)
+}
+
+// Store implements [pmem.Tracer].
+func (d *Disk) Store(addr pmem.Addr, b []byte) {
+	w := write{int64(addr), int64(addr) + int64(len(b)), bytes.Clone(b)}
+	d.change(func(s *State) { s.pending = append(s.pending, w) })
+}
+
+// Persist implements [pmem.Tracer].
+func (d *Disk) Persist(use pmem.Use, addr pmem.Addr, n int) error {
+	return d.reach(Point{Use: use, Addr: addr, Syncs: true}, func(s *State) { s.persist(int64(addr), int64(addr)+int64(n)) })
+}
+
+// Sync implements [pmem.Tracer].
+func (d *Disk) Sync(use pmem.Use) error {
+	return d.reach(Point{Use: use, Addr: pmem.MaxAddr, Syncs: true}, (*State).syncFile)
+}
+
+// Allocate implements [pmem.Tracer].
+func (d *Disk) Allocate(addr pmem.Addr, n int) error {
+	end, grows := int64(addr)+int64(n), false
+	d.change(func(s *State) { grows = end > s.size() })
+	return d.reach(Point{Use: pmem.UseSpace, Addr: addr, Grows: grows}, func(s *State) { s.resize(max(s.size(), end)) })
+}
+
+// Punch implements [pmem.Tracer].
+func (d *Disk) Punch(addr pmem.Addr, n int) {
+	d.change(func(s *State) { s.zero(int64(addr), int64(addr)+int64(n)) })
+}
+
+// Truncate implements [pmem.Tracer].
+func (d *Disk) Truncate(size int64) { d.change(func(s *State) { s.resize(size) }) }
+
+// Create implements [pmem.Tracer].
+func (d *Disk) Create(name string) {
+	d.change(func(s *State) {
+		if s.renames = append(s.renames, rename{to: name}); holdsPool(name) {
+			s.resize(0)
+		}
+	})
+}
+
+// Rename implements [pmem.Tracer].
+func (d *Disk) Rename(from, to string) {
+	d.change(func(s *State) { s.renames = append(s.renames, rename{from, to}) })
+}
+
+// SyncDir implements [pmem.Tracer].
+func (d *Disk) SyncDir() error {
+	return d.reach(Point{Use: pmem.UseSpace, Addr: pmem.MaxAddr, Syncs: true}, (*State).syncFolder)
+}
+
+func holdsPool(name string) bool {
+	return slices.Contains([]string{pmem.PoolName, pmem.DraftName}, name)
+}
