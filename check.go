@@ -22,7 +22,7 @@ const mostFindings = 20
 
 // Check verifies every checksum, the order of the keys, and that all space is either free or
 // has exactly one owner. An error that wraps [ErrCorrupt] says what is damaged and where.
-// Reads and writes go on meanwhile.
+// It also reports a failure that has stopped the writes. Reads and writes go on meanwhile.
 func (db *DB) Check(ctx context.Context) error {
 	if err := db.begin(); err != nil {
 		return db.wrap("check", err)
@@ -32,7 +32,7 @@ func (db *DB) Check(ctx context.Context) error {
 	v, accounts := c.checkSpace()
 	defer db.unpin(v)
 	first, second := db.pool.CheckHeader()
-	c.note(first, second, db.manifest.Check(), db.logs.Check())
+	c.note(first, second, db.manifest.Check(), db.logs.Check(), db.pool.CheckSize())
 	for _, r := range v.ranges.All {
 		for _, t := range r.Trees {
 			for i := range t.AllTables() {
@@ -69,59 +69,53 @@ func (c *checker) note(errs ...error) {
 	}
 }
 
+// An owner has some of the pool's space.
+type owner struct {
+	what string
+	addr pmem.Addr
+	size int
+}
+
 // checkSpace compares the allocator with the owners of space, at a moment when no job or
 // write holds any. It returns that moment's version, pinned, and its chunks.
 func (c *checker) checkSpace() (v *version, accounts threadlog.Delta) {
 	db := c.db
+	owners := []owner{{"the header", 0, pmem.SlotSize}}
+	var allocated *pmem.Census
 	db.working.Lock()
-	defer db.working.Unlock()
 	db.reclaimer.running.Lock()
-	defer db.reclaimer.running.Unlock()
-	type extent struct {
-		addr pmem.Addr
-		size int
-	}
-	owners := []extent{{0, pmem.SlotSize}} // the header
-	var inUse int64
 	db.logs.Exclusive(func(uint64) {
 		v, accounts = db.version.Load(), db.ledger.Chunks()
 		v.pins.Inc()
 		db.manifest.Slots(func(slots []pmem.Addr) {
 			for _, addr := range slots {
-				owners = append(owners, extent{addr, pmem.SlotSize})
+				owners = append(owners, owner{"the manifest", addr, pmem.SlotSize})
 			}
-			inUse = db.pool.InUse()
+			allocated = db.pool.Census()
 		})
 	})
-	for addr := range accounts {
-		owners = append(owners, extent{addr, pmem.ChunkSize})
-	}
 	db.reclaimer.mu.Lock()
 	for _, g := range db.reclaimer.garbage {
 		if g.index == nil {
-			owners = append(owners, extent{g.addr, g.size})
+			owners = append(owners, owner{"what a reader may pin", g.addr, g.size})
 		}
 	}
 	db.reclaimer.mu.Unlock()
+	db.reclaimer.running.Unlock()
+	db.working.Unlock()
+
+	for _, addr := range slices.Sorted(maps.Keys(accounts)) {
+		owners = append(owners, owner{"a chunk of logs or values", addr, pmem.ChunkSize})
+	}
+	for _, o := range owners {
+		c.note(allocated.Count(o.what, o.addr, o.size))
+	}
 	for t := range v.ranges.Trees {
 		for _, table := range t.AllTables() {
-			owners = append(owners, extent{table.Addr, table.SlotBytes()})
-			if !db.pool.Owned(table.Addr, table.Bytes(), false) {
-				c.note(fault.Corruptf("table %d lies in free space, at offset %d", table.ID, table.Addr))
-			}
+			c.note(allocated.Count("a table", table.Addr, table.SlotBytes()))
 		}
 	}
-	slices.SortFunc(owners, func(a, b extent) int { return int(a.addr) - int(b.addr) })
-	var end pmem.Addr
-	for _, o := range owners {
-		if o.addr < end {
-			c.note(fault.Corruptf("the space at offset %d has two owners", o.addr))
-		}
-		end, inUse = max(end, o.addr+pmem.Addr(o.size)), inUse-int64(o.size)
-	}
-	if inUse != 0 {
-		c.note(fault.Corruptf("the allocator and the owners of space differ by %d bytes", inUse))
-	}
+	c.note(allocated.Uncounted())
 	return v, accounts
 }
 
@@ -134,6 +128,9 @@ func (c *checker) checkTable(r *stablestore.Range, t *lst.Tree, i int) {
 	}
 	if within := span.Intersect(r.Span); !bytes.Equal(within.Start, span.Start) || !bytes.Equal(within.End, span.End) {
 		note(fault.Corruptf("table %d reaches outside its range", t.AllTables()[i].ID))
+	}
+	if i > 0 && bytes.Compare(span.Start, t.AppendEnd(nil, i-1)) < 0 {
+		note(fault.Corruptf("table %d does not follow the one before it", t.AllTables()[i].ID))
 	}
 	note(t.CheckTable(i, func(rec *record.Record) error {
 		extents := rec.Kind.Extents(rec.Value)

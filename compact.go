@@ -7,6 +7,7 @@ import (
 
 	"github.com/fluidkv/fluidkv/internal/parallel"
 	"github.com/fluidkv/fluidkv/loadaware"
+	"github.com/fluidkv/fluidkv/pmem"
 	"github.com/fluidkv/fluidkv/stablestore"
 )
 
@@ -44,11 +45,11 @@ func (db *DB) compactAll(ctx context.Context) error {
 	if drained != nil && !errors.Is(drained, ErrNoSpace) {
 		return drained
 	}
-	if err := db.mergeAll(ctx); err != nil {
+	if err := db.mergeAll(ctx); err != nil && (drained == nil || !errors.Is(err, ErrNoSpace)) {
 		return err
 	}
 	if drained != nil {
-		if err := db.drain(); err != nil {
+		if err := db.withReserve(db.drain); err != nil {
 			return err
 		}
 		if err := db.mergeAll(ctx); err != nil {
@@ -58,15 +59,12 @@ func (db *DB) compactAll(ctx context.Context) error {
 	if err := db.retireLogs(); err != nil {
 		return err
 	}
-	// Writers may make garbage faster than it is cleaned, so only what is there now counts.
-	for _, want := db.ledger.Usage(); want > 0; {
-		gained, err := db.clean(ctx, want, db.cfg.allWorkers)
-		if err != nil {
-			return err
-		} else if gained == 0 {
-			break
-		}
-		want -= gained
+	err := db.cleanAll(ctx, db.cfg.allWorkers)
+	if errors.Is(err, ErrNoSpace) {
+		err = db.withReserve(func() error { return db.cleanAll(ctx, 1) })
+	}
+	if err != nil {
+		return err
 	}
 	db.reclaim()
 	if err := db.manifest.Checkpoint(true); err != nil && !errors.Is(err, ErrNoSpace) {
@@ -75,22 +73,47 @@ func (db *DB) compactAll(ctx context.Context) error {
 	return db.trim(true)
 }
 
+// cleanAll cleans what is dead now. Writers may make garbage faster than it is cleaned.
+func (db *DB) cleanAll(ctx context.Context, workers int) error {
+	for _, want := db.ledger.Usage(); want > 0; {
+		gained, err := db.clean(ctx, want, workers)
+		if err != nil || gained == 0 {
+			return err
+		}
+		want -= gained
+	}
+	return nil
+}
+
 // mergeAll compacts every range that has anything to gain.
 func (db *DB) mergeAll(ctx context.Context) error {
-	pass := func(workers int) error {
-		return db.eachRange(ctx, workers, func(r *stablestore.Range) error {
-			if stable := r.Stable(); len(r.Trees) == 1 && stable.ExpiryDue == 0 && !stablestore.Sparse(stable) {
-				return nil
-			}
-			return db.merge(ctx, r, 0, len(r.Trees), nil, true)
-		})
+	merge := func(r *stablestore.Range) error {
+		if stable := r.Stable(); len(r.Trees) == 1 && stable.ExpiryDue == 0 && !stablestore.Sparse(stable) {
+			return nil
+		}
+		return db.merge(ctx, r, 0, len(r.Trees), nil, true)
 	}
-	err := pass(db.cfg.allWorkers)
-	if errors.Is(err, ErrNoSpace) {
-		err = pass(1) // the reserve has room for one range at a time
+	err := db.eachRange(ctx, db.cfg.allWorkers, merge)
+	// Short of room, it takes one range at a time, and cuts up any that is still too large.
+	for range mostCuts {
+		if !errors.Is(err, ErrNoSpace) {
+			break
+		}
+		cut := false
+		err = db.eachRange(ctx, 1, func(r *stablestore.Range) error {
+			err := merge(r)
+			cut = errors.Is(err, ErrNoSpace) && r.SlotBytes() > leastCut && db.split(ctx, r, 4) == nil
+			return err
+		})
+		if !cut {
+			break
+		}
 	}
 	return err
 }
+
+// A range is cut for want of room only above leastCut, and mostCuts bounds a compaction's attempts.
+const leastCut, mostCuts = 16 * pmem.SlotSize, 256
 
 // retireLogs frees the chunks of logs that were closed after their last flush.
 func (db *DB) retireLogs() error {

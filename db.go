@@ -42,6 +42,8 @@ type DB struct {
 	working    sync.RWMutex // shared by jobs while they hold space that nothing else names
 	committing sync.Mutex   // an edit of the manifest, and the version that follows from it
 
+	unreserved atomic.Bool // see withReserve
+
 	calls     callSet
 	bg        background
 	reclaimer reclaimer
@@ -93,6 +95,9 @@ func (db *DB) Sync() error {
 		return db.wrap("sync", err)
 	}
 	defer db.calls.Done()
+	if db.cfg.ReadOnly {
+		return nil
+	}
 	return db.wrap("sync", db.logs.Sync())
 }
 
@@ -109,6 +114,10 @@ func (db *DB) Close() error {
 
 // stop is Close but for the folder's lock.
 func (db *DB) stop() (err error) {
+	if db.begin() == nil { // what Stats gives while the calls drain
+		db.counters.final.Store(new(db.stats()))
+		db.calls.Done()
+	}
 	db.calls.mu.Lock()
 	wasClosed := db.closed.Swap(true)
 	db.calls.mu.Unlock()

@@ -23,6 +23,7 @@ func recoverStore(folder *pmem.Folder, pool *pmem.Pool, dir string, cfg config, 
 	if err := db.recover(published); err != nil {
 		return nil, errors.Join(err, db.release())
 	}
+	pool.KeepFromSlots(db.wholeChunks)
 	db.startBackground()
 	return db, nil
 }
@@ -131,6 +132,8 @@ func (db *DB) replay(replay *faststore.Replay) error {
 	db.fast = faststore.New(db.logs, active)
 	db.bg.baseLSN = replay.LastLSN
 	db.counters.flushes.Store(0)
+	db.counters.tableBytes.Store(0)
+	db.shedAids() // it warns of a budget that is too small
 	db.log.Info("opened", "media", Media(db.pool.Media()), "replayed", unflushed)
 	return nil
 }

@@ -17,23 +17,39 @@ const (
 	rescueTime = time.Second
 )
 
-// reserve returns how many free chunks, with their blocks, a write must leave. They let a
-// full store flush, compact its largest range and clean; and as puts leave more than
-// deletions do, take deletions too.
+// reserve returns how many free chunks, with their blocks, a write must leave. After puts they
+// let a full store flush, compact its largest range, clean and take deletions. Deletions leave
+// only what their own flush needs, since that frees their logs again.
 func (db *DB) reserve(puts bool) int {
 	if db.pool.Allocated() < smallStore {
 		return 0
 	}
-	v := db.version.Load()
-	tables := v.ranges.Largest + int64(len(v.ranges.All))*pmem.SlotSize
+	v, inUse := db.version.Load(), int(db.pool.InUse()/pmem.ChunkSize)
+	flush := int64(len(v.ranges.All)) * pmem.SlotSize
 	for x := range v.indexes {
-		tables += min(x.Memory(), x.LogBytes())
+		flush += min(x.Memory(), x.LogBytes())
 	}
-	chunks := min(int(tables/pmem.ChunkSize)+1+cleanerChunks+deleteChunks, int(2*db.pool.InUse()/pmem.ChunkSize))
 	if !puts {
-		chunks = max(chunks-deleteChunks, 0)
+		return int(flush/pmem.ChunkSize) + min(inUse/3, 1)
 	}
-	return chunks
+	return min(int((flush+v.ranges.Largest)/pmem.ChunkSize)+1+cleanerChunks+deleteChunks, 2*inUse)
+}
+
+// wholeChunks returns how much of the reserve tables must leave. A chunk that tables have
+// divided may never be free again, and without a free one nothing can be deleted or cleaned.
+func (db *DB) wholeChunks() int {
+	if db.unreserved.Load() {
+		return 0
+	}
+	return min(max(db.reserve(true)-2, 0), 1+cleanerChunks)
+}
+
+// withReserve lets tables use all of the reserve during f, which frees whole chunks in return.
+// The caller holds db.cleaning.
+func (db *DB) withReserve(f func() error) error {
+	db.unreserved.Store(true)
+	defer db.unreserved.Store(false)
+	return f()
 }
 
 func (db *DB) reserveBytes() int64 { return int64(db.reserve(true)) * pmem.ChunkSize }

@@ -116,6 +116,9 @@ func (m *Manifest) NextID() uint64 { return m.nextID.Load() }
 func (m *Manifest) Commit(e *Edit) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if err := m.pool.CheckSize(); err != nil {
+		return err
+	}
 	e.Set(kindNextID, 0, record.AppendUints(nil, m.nextID.Load()))
 	w := m.chain.extend()
 	for _, c := range e.changes {

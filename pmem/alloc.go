@@ -15,6 +15,7 @@ type allocator struct {
 	mu        sync.Mutex
 	chunks    []chunk
 	firstSlot int          // no chunk below this has a free slot with blocks
+	kept      func() int   // see KeepFromSlots
 	inUse     atomic.Int64 // bytes of whole chunks and slots that have an owner
 }
 
@@ -82,25 +83,14 @@ func (p *Pool) claim(addr Addr, n int, whole bool) error {
 	return nil
 }
 
-// Owned reports whether the n bytes at addr are allocated, as a whole chunk or as slots.
-func (p *Pool) Owned(addr Addr, n int, whole bool) bool {
-	a := &p.alloc
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	i := int(addr / ChunkSize)
-	return i < len(a.chunks) && a.chunks[i].whole == whole && slotsOf(addr, n).without(a.chunks[i].used).empty()
-}
-
 // AllocChunk returns a whole chunk, whose first n bytes have blocks. It fails with
 // ErrNoSpace unless reserve more chunks, with all their blocks, stay free.
 func (p *Pool) AllocChunk(n, reserve int) (Addr, error) {
 	a := &p.alloc
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if reserve > 0 {
-		if err := p.keepSpare(reserve + 1); err != nil {
-			return 0, err
-		}
+	if err := p.spareOne(reserve); err != nil {
+		return 0, err
 	}
 	i, err := p.freeChunk(slotsOf(0, n), true)
 	if err != nil {
@@ -129,6 +119,14 @@ func (p *Pool) keepSpare(n int) error {
 		}
 	}
 	return nil
+}
+
+// spareOne makes sure that taking a chunk leaves reserve spare ones.
+func (p *Pool) spareOne(reserve int) error {
+	if reserve == 0 {
+		return nil // and the one that is taken needs only some of its blocks
+	}
+	return p.keepSpare(reserve + 1)
 }
 
 func (a *allocator) spares() (n int) {
@@ -183,7 +181,16 @@ func (p *Pool) freeChunk(slots bitmap, maySpare bool) (int, error) {
 	return len(a.chunks) - 1, p.back(len(a.chunks)-1, slots)
 }
 
-// AllocSlots returns adjacent slots that hold n bytes. It may use up the reserve.
+// KeepFromSlots makes AllocSlots leave as many free chunks, with their blocks, as chunks says
+// at the time. It is called under the allocator's lock.
+func (p *Pool) KeepFromSlots(chunks func() int) {
+	p.alloc.mu.Lock()
+	defer p.alloc.mu.Unlock()
+	p.alloc.kept = chunks
+}
+
+// AllocSlots returns adjacent slots that hold n bytes. It may use up the reserve, but for
+// what KeepFromSlots names.
 func (p *Pool) AllocSlots(n int) (Addr, error) {
 	a := &p.alloc
 	a.mu.Lock()
@@ -233,6 +240,11 @@ func (p *Pool) newSlots(count int) (i, first int, err error) {
 				return i, first, nil
 			}
 			break
+		}
+	}
+	if a.kept != nil {
+		if err := p.spareOne(a.kept()); err != nil {
+			return 0, 0, err
 		}
 	}
 	i, err = p.freeChunk(slotRun(0, ahead), true)

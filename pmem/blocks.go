@@ -3,6 +3,7 @@ package pmem
 import (
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/fluidkv/fluidkv/internal/fault"
 )
@@ -61,7 +62,19 @@ func (p *Pool) allocate(addr Addr, n int) error {
 	return nil
 }
 
-// checkSize notices a file that was cut under the open store. Growing it would hide that.
+// CheckSize fails the pool if its file was cut under the open store, and returns Err. A write
+// through the descriptor, unlike one through the mapping, would succeed all the same.
+func (p *Pool) CheckSize() error {
+	size := p.size.Load()
+	if end, err := p.file.Seek(0, io.SeekEnd); err == nil && end >= size {
+		return p.Err()
+	}
+	p.alloc.mu.Lock() // the pool may just have been trimmed
+	defer p.alloc.mu.Unlock()
+	return p.checkSize()
+}
+
+// checkSize is CheckSize under the allocator's lock, which holds the size still.
 func (p *Pool) checkSize() error {
 	if err := p.Err(); err != nil {
 		return err
@@ -88,7 +101,7 @@ func (p *Pool) PrepareLog(addr Addr, n int) error {
 	if p.media != File {
 		return nil
 	}
-	if err := p.checkSize(); err != nil {
+	if err := p.CheckSize(); err != nil {
 		return err
 	}
 	if t := p.cfg.Tracer; t != nil {
@@ -138,7 +151,7 @@ func (p *Pool) trimChunk(i int, spare *int, thorough bool) (more bool, err error
 	if c.inherited {
 		unused = allSlots.without(c.used)
 	}
-	if unused.count() < slotsPerChunk/8 {
+	if !c.free() && unused.count() < slotsPerChunk/8 {
 		return true, nil // not worth cutting up the file's extents and huge pages
 	}
 	c.backed, c.inherited = c.backed.without(unused), c.inherited && c.whole
@@ -167,6 +180,9 @@ func (p *Pool) truncate() error {
 	size := int64(n) * ChunkSize
 	if !mapsPastEOF || size >= p.size.Load() {
 		return nil
+	}
+	if err := p.checkSize(); err != nil {
+		return err
 	}
 	if t := p.cfg.Tracer; t != nil {
 		t.Truncate(size)

@@ -171,6 +171,8 @@ func (f *Folder) mark() error {
 	if err := f.sync(); err != nil {
 		return err
 	}
+	// Whoever made the folder may not have synced its own entry. Its parent need not be ours.
+	_ = syncDir(filepath.Join(f.dir, ".."))
 	marker, err := f.create(MarkerName)
 	if err != nil {
 		return err

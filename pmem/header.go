@@ -2,6 +2,7 @@ package pmem
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/fluidkv/fluidkv/internal/fault"
@@ -73,5 +74,8 @@ func (p *Pool) checkHeaderAt(addr Addr) (err error) {
 	if err != nil {
 		return err
 	}
-	return decodeHeader(h)
+	if err = decodeHeader(h); errors.Is(err, fault.ErrCorrupt) {
+		return fault.Corruptf("the pool's header at offset %d fails its checksum", addr)
+	}
+	return err
 }

@@ -26,7 +26,9 @@ type chunk struct {
 	left    bool // its log has moved on
 	end     int  // where it did so
 
-	lastLSN uint64 // its log's owner writes it until left
+	// Its log's owner writes these until left:
+	lastLSN  uint64
+	borrowed bool // it may have come from the room that is kept for deletions
 }
 
 // room leaves space for the record that leads to the next chunk.
@@ -59,10 +61,20 @@ func decodeChunk(id uint64, item []byte) (*chunk, error) {
 // Reserve makes sure that the log has room for ops of this cost, so that a want of space
 // never cuts a write short.
 func (l *Log) Reserve(cost *Cost) error {
-	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() {
+	if l.set.slow { // elsewhere, a store to a file that was cut faults
+		if err := l.set.pool.CheckSize(); err != nil {
+			return err
+		}
+	}
+	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && !(cost.Puts && l.chunks[0].borrowed) {
 		return nil
 	}
 	err := l.grow(cost.LogBytes, l.set.cfg.Reserve(cost.Puts))
+	if err == nil {
+		for _, c := range l.chunks {
+			c.borrowed = !cost.Puts
+		}
+	}
 	if full := errors.Is(err, fault.ErrNoSpace); full || cost.Puts {
 		l.set.ledger.full.Store(full)
 		if full {
@@ -76,6 +88,12 @@ func (l *Log) grow(need, reserve int) error {
 	s, most := l.set, l.set.cfg.ChunkLimit
 	if err := s.pool.Err(); err != nil {
 		return err
+	}
+	if len(l.chunks) > 0 && l.chunks[0].borrowed {
+		c := l.chunks[0]
+		if err := s.pool.Extend(c.addr, c.limit, reserve); err != nil || l.offset+need <= c.room() {
+			return err
+		}
 	}
 	if len(l.chunks) == 1 && l.offset+need+headerSize <= most {
 		return s.ledger.extend(l.chunks[0], min(max(2*l.chunks[0].limit, roundUp(l.offset+need+headerSize)), most), reserve)

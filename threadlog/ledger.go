@@ -178,17 +178,24 @@ func (l *Ledger) markDurable(ends []chunkEnd, closing bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var edit manifest.Edit
-	changed := false
+	var before []chunkEnd
 	for _, e := range ends {
 		if c := e.chunk; !c.closed && (closing || c.durable != e.end) {
-			c.durable, c.closed, changed = e.end, closing, true
+			before = append(before, chunkEnd{c, c.durable})
+			c.durable, c.closed = e.end, closing
 			edit.Set(manifest.Log, c.id, c.encode())
 		}
 	}
-	if !changed {
+	if len(before) == 0 {
 		return nil
 	}
-	return l.manifest.Commit(&edit)
+	err := l.manifest.Commit(&edit)
+	if err != nil { // so that the next Sync or Close tries again
+		for _, e := range before {
+			e.chunk.durable, e.chunk.closed = e.end, false
+		}
+	}
+	return err
 }
 
 // A Delta is, for each chunk, a change in the bytes of values that trees name.

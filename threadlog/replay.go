@@ -208,7 +208,9 @@ func (s *Set) Check() (err error) {
 	for _, e := range ends {
 		for offset := 0; offset < e.end; {
 			p, ok := parse(s.pool.Bytes(e.chunk.addr, e.end), e.chunk, offset)
-			if !ok {
+			if !ok && s.pool.Err() != nil {
+				break // the writes that failed are not there
+			} else if !ok {
 				return fault.Corruptf("the log record at offset %d fails its checksum", e.chunk.addr+pmem.Addr(offset))
 			}
 			offset += p.size

@@ -69,7 +69,7 @@ func (s *Set) ends() []chunkEnd {
 
 // persist makes the chunks durable up to their ends, and says so in the manifest.
 func (s *Set) persist(ends []chunkEnd, closing bool) error {
-	if err := s.pool.Err(); err != nil {
+	if err := s.pool.CheckSize(); err != nil {
 		return err
 	}
 	for _, e := range ends {
