@@ -1,0 +1,315 @@
+package fluidkv
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+const smallDisk = 128 << 20
+
+// A quota makes any folder a file system of limited size, for one pool.
+type quota struct {
+	mu    sync.Mutex
+	limit int64
+	slots map[pmem.Addr]bool // those with blocks
+}
+
+func newQuota(limit int64) *quota { return &quota{limit: limit, slots: make(map[pmem.Addr]bool)} }
+
+// leave sets the limit so that this much is free.
+func (q *quota) leave(free int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.limit = int64(len(q.slots))*pmem.SlotSize + free
+}
+
+func (q *quota) Allocate(addr pmem.Addr, n int) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	var fresh []pmem.Addr
+	for at := addr; at < addr+pmem.Addr(n); at += pmem.SlotSize {
+		if !q.slots[at] {
+			fresh = append(fresh, at)
+		}
+	}
+	if int64(len(q.slots)+len(fresh))*pmem.SlotSize > q.limit {
+		return errDiskFull
+	}
+	for _, at := range fresh {
+		q.slots[at] = true
+	}
+	return nil
+}
+
+var errDiskFull = errors.Join(ErrNoSpace, syscall.ENOSPC)
+
+func (q *quota) Punch(addr pmem.Addr, n int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for at := addr; at < addr+pmem.Addr(n); at += pmem.SlotSize {
+		delete(q.slots, at)
+	}
+}
+
+func (q *quota) Truncate(size int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	maps.DeleteFunc(q.slots, func(at pmem.Addr, _ bool) bool { return int64(at) >= size })
+}
+
+// Persist counts a log's zeros, which the tracer is shown as a hole.
+func (q *quota) Persist(use pmem.Use, addr pmem.Addr, n int) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for at := addr; use == pmem.UseSpace && at < addr+pmem.Addr(n); at += pmem.SlotSize {
+		q.slots[at] = true
+	}
+	return nil
+}
+
+func (*quota) Store(pmem.Addr, []byte) {}
+func (*quota) Sync(pmem.Use) error     { return nil }
+func (*quota) Create(string)           {}
+func (*quota) Rename(_, _ string)      {}
+func (*quota) SyncDir() error          { return nil }
+
+// A filler writes numbered values of one size, under scattered keys.
+type filler struct {
+	size    int
+	written int
+	deleted func(n int) bool
+}
+
+func (*filler) key(n int) []byte {
+	return binary.BigEndian.AppendUint64(nil, uint64(n)*0x9e3779b97f4a7c15)
+}
+
+func (f *filler) value(n int) []byte { return bytes.Repeat(f.key(n+1), f.size/8) }
+
+// fill writes n values, or until there is no room, and returns how many it wrote.
+func (f *filler) fill(t *testing.T, db *DB, n int) int {
+	t.Helper()
+	for i := range n {
+		if err := db.Put(f.key(f.written), f.value(f.written)); errors.Is(err, ErrNoSpace) {
+			return i
+		} else if err != nil {
+			t.Fatalf("put %d: %v", f.written, err)
+		}
+		f.written++
+	}
+	return n
+}
+
+func (f *filler) deleteEveryOther(t *testing.T, db *DB) (deleted int) {
+	t.Helper()
+	end := f.written
+	for n := 0; n < end; n += 2 {
+		if err := db.Delete(f.key(n)); err != nil {
+			t.Fatalf("delete %d of %d: %v", n, end, err)
+		}
+	}
+	f.deleted = func(n int) bool { return n < end && n%2 == 0 }
+	return (end + 1) / 2
+}
+
+// verify reads a sample of the values, and the one that was refused.
+func (f *filler) verify(t *testing.T, db *DB) {
+	t.Helper()
+	for n := f.written; n >= 0; n -= 7 {
+		got, err := db.Get(f.key(n))
+		if absent := n == f.written || f.deleted != nil && f.deleted(n); absent != errors.Is(err, ErrNotFound) || !absent && !bytes.Equal(got, f.value(n)) {
+			t.Fatalf("value %d of %d is %.16x, %v", n, f.written, got, err)
+		}
+	}
+}
+
+// wantPromptRefusal checks that a store that stays full does no work for a write.
+func (f *filler) wantPromptRefusal(t *testing.T, db *DB) {
+	t.Helper()
+	for f.fill(t, db, math.MaxInt) > 0 { // the background may yet have made some room
+	}
+	rescue := db.bg.lastRescue.Load()
+	if f.fill(t, db, 1) == 0 && db.bg.lastRescue.Load() != rescue {
+		t.Error("the store tried to make room again, though nothing had changed")
+	}
+}
+
+// fillSmallDisk is the life of a store that has smallDisk bytes.
+func fillSmallDisk(t *testing.T, dir string, opts Options, h hooks, reopen bool) {
+	db, f := openTest(t, dir, opts, h), &filler{size: 1000}
+	if n := f.fill(t, db, math.MaxInt); n < 64_000 {
+		t.Fatalf("the store took %d values; want 64,000", n)
+	}
+	f.wantPromptRefusal(t, db)
+	f.verify(t, db)
+	if reopen {
+		must(t, db.Close())
+		db = openTest(t, dir, opts, h)
+		f.verify(t, db)
+	}
+	deleted := f.deleteEveryOther(t, db)
+	must(t, db.Compact(context.Background()))
+	if n := f.fill(t, db, math.MaxInt); n < (deleted+1)/2 {
+		t.Errorf("after %d deletions the store took %d values; want half as many", deleted, n)
+	} else {
+		t.Logf("%d values at first, and %d after deleting %d", f.written-n, n, deleted)
+	}
+	f.verify(t, db)
+	if used := db.Stats().SpaceUsed; used > smallDisk+smallDisk/1000 { // the file system's own records count
+		t.Errorf("the store takes %d bytes", used)
+	}
+}
+
+func TestFullStoreCanBeEmptiedAndRefilled(t *testing.T) {
+	t.Run("MaxSize", func(t *testing.T) {
+		fillSmallDisk(t, fastDir(t), Options{Media: MediaEmulatedPM, MaxSize: smallDisk}, hooks{}, true)
+	})
+	t.Run("quota", func(t *testing.T) {
+		fillSmallDisk(t, fastDir(t), Options{Media: MediaFile, Durability: Buffered}, hooks{tracer: newQuota(smallDisk)}, false)
+	})
+}
+
+// Small values live in tables, so it is flushes and compactions that must find room.
+func TestStoreFullOfSmallValuesCanBeEmptied(t *testing.T) {
+	dir, opts := fastDir(t), Options{Media: MediaEmulatedPM, MaxSize: leastMaxSize}
+	db, f := openTest(t, dir, opts, hooks{}), &filler{size: 104}
+	full := f.fill(t, db, math.MaxInt)
+	f.wantPromptRefusal(t, db)
+	must(t, db.Close())
+	db = openTest(t, dir, opts, hooks{})
+	f.verify(t, db)
+	deleted := f.deleteEveryOther(t, db)
+	must(t, db.Compact(context.Background()))
+	again := f.fill(t, db, math.MaxInt)
+	t.Logf("%d values at first, and %d after deleting %d", full, again, deleted)
+	if full*112 < leastMaxSize/8 || again < deleted/2 {
+		t.Error("that is too few")
+	}
+	f.verify(t, db)
+	must(t, errors.Join(db.DeleteRange(nil, nil), db.Compact(context.Background())))
+	if n := f.fill(t, db, full*3/4); n < full*3/4 {
+		t.Errorf("the emptied store took %d values", n)
+	}
+}
+
+// Somebody else fills the file system, at any size of the store, and later makes room.
+func TestWritesGoOnOnceThereIsRoom(t *testing.T) {
+	inEachMode(t, func(t *testing.T, opts Options) {
+		for _, before := range []int{0, 1, 300, 3000} {
+			q, dir := newQuota(smallDisk), fastDir(t)
+			db, f := openTest(t, dir, opts, hooks{tracer: q}), &filler{size: 1000}
+			f.fill(t, db, before)
+			for _, reopen := range []bool{false, true} {
+				q.leave(0)
+				f.wantPromptRefusal(t, db)
+				if reopen {
+					must(t, db.Close())
+					db = openTest(t, dir, opts, hooks{tracer: q})
+				}
+				f.verify(t, db)
+				q.leave(smallDisk)
+				if n := f.fill(t, db, 100); n < 100 {
+					t.Errorf("with room again, a store of %d values took %d more", before, n)
+				}
+			}
+			f.verify(t, db)
+			must(t, errors.Join(db.Check(context.Background()), db.Close()))
+		}
+	})
+}
+
+func TestFirstOpenOnAFullDiskLeavesNothing(t *testing.T) {
+	for _, limit := range []int64{0, pmem.SlotSize} {
+		dir := fastDir(t)
+		before := folderDigest(t, dir)
+		if _, err := open(dir, nil, hooks{tracer: newQuota(limit)}); !errors.Is(err, ErrNoSpace) || folderDigest(t, dir) != before {
+			t.Errorf("Open with %d bytes free = %v; want ErrNoSpace and an empty folder", limit, err)
+		}
+	}
+}
+
+// A user who deletes one key for each refusal must not eat up what deletions need.
+func TestPutsCannotUseTheRoomKeptForDeletions(t *testing.T) {
+	db, f := openTest(t, fastDir(t), Options{Media: MediaEmulatedPM, MaxSize: 48 << 20}, hooks{}), &filler{size: 4000}
+	full := f.fill(t, db, math.MaxInt)
+	for n := range 12 {
+		must(t, db.Delete(f.key(2*n)))
+		f.fill(t, db, math.MaxInt)
+	}
+	deleted := f.deleteEveryOther(t, db)
+	must(t, db.Compact(context.Background()))
+	if n := f.fill(t, db, math.MaxInt); n < deleted/2 {
+		t.Errorf("the store took %d values at first, and %d after deleting %d", full, n, deleted)
+	}
+	f.verify(t, db)
+}
+
+// Whatever has filled a store, it can always be emptied.
+func TestFullStoreNeverRefusesADeletion(t *testing.T) {
+	first := faultSeed(t)
+	for seed := first; seed < first+uint64(scaled(2, 30)); seed++ {
+		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
+			random, dir, size := rand.New(rand.NewPCG(seed, 0)), fastDir(t), leastMaxSize+int64(seed%5)<<22
+			opts, h := Options{Media: []Media{MediaFile, MediaEmulatedPM}[random.IntN(2)], Durability: Buffered}, hooks{}
+			if opts.MemoryBudget = leastBudget << random.IntN(4); opts.Media == MediaEmulatedPM {
+				opts.Durability = Durability(random.IntN(2))
+			}
+			if opts.MaxSize = size; seed%2 == 0 {
+				opts.MaxSize, h.tracer = 0, newQuota(size)
+			}
+			db := openTest(t, dir, opts, h)
+			var live [3][][]byte
+			for range 4 {
+				churnTogether(t, db, live[:], random)
+				if random.IntN(2) == 0 {
+					must(t, db.Close())
+					db = openTest(t, dir, opts, h)
+				}
+			}
+			must(t, errors.Join(db.DeleteRange(nil, nil), db.Compact(context.Background())))
+			if n := (&filler{size: 4000}).fill(t, db, 2000); n < 2000 {
+				t.Errorf("the emptied store took %d values", n)
+			}
+		})
+	}
+}
+
+// churnTogether has a writer for each list of keys fill the store, and delete some of its own.
+func churnTogether(t *testing.T, db *DB, live [][][]byte, random *rand.Rand) {
+	var writers sync.WaitGroup
+	for i := range live {
+		value, share := make([]byte, []int{120, 120, 300, 5000, 300_000}[random.IntN(5)]), []int{1, 2, 10, 1000}[random.IntN(4)]
+		random := rand.New(rand.NewPCG(random.Uint64(), 0))
+		writers.Go(func() {
+			var err error
+			for err == nil {
+				key := fmt.Appendf(nil, "%040x", random.Uint64())
+				if err = db.Put(key, value); err == nil {
+					live[i] = append(live[i], key)
+				}
+			}
+			if !errors.Is(err, ErrNoSpace) {
+				t.Error(err)
+			}
+			for n := len(live[i]) / share; n >= 0 && len(live[i]) > 0; n-- {
+				if err := db.Delete(live[i][0]); err != nil {
+					t.Errorf("with %d deletions to go: %v", n, err)
+					return
+				}
+				live[i] = live[i][1:]
+			}
+		})
+	}
+	writers.Wait()
+}
