@@ -137,7 +137,8 @@ func (f *filler) verify(t *testing.T, db *DB) {
 // wantPromptRefusal checks that a store that stays full does no work for a write.
 func (f *filler) wantPromptRefusal(t *testing.T, db *DB) {
 	t.Helper()
-	for f.fill(t, db, math.MaxInt) > 0 { // the background may yet have made some room
+	for n := 1; n > 0; {
+		n = f.fill(t, db, math.MaxInt) // the background may yet have made some room
 	}
 	rescue := db.bg.lastRescue.Load()
 	if f.fill(t, db, 1) == 0 && db.bg.lastRescue.Load() != rescue {

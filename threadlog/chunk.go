@@ -66,7 +66,7 @@ func (l *Log) Reserve(cost *Cost) error {
 			return err
 		}
 	}
-	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && !(cost.Puts && l.chunks[0].borrowed) {
+	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && (!cost.Puts || !l.chunks[0].borrowed) {
 		return nil
 	}
 	err := l.grow(cost.LogBytes, l.set.cfg.Reserve(cost.Puts))
