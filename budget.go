@@ -40,6 +40,9 @@ func (db *DB) divideBudget() (fastStore, aids int64) {
 func (db *DB) indexLimits(first int64) faststore.Limits {
 	memory, _ := db.divideBudget()
 	logBytes := min(max(db.pool.InUse()/8, leastLogBytes), mostLogBytes)
+	if values, _ := db.ledger.Usage(); values > db.pool.InUse()/8 {
+		logBytes /= 2 // an unflushed large value may hide a dead one, which no cleaner can see
+	}
 	if db.cfg.MaxSize > 0 {
 		logBytes = min(logBytes, db.cfg.MaxSize/8)
 	}

@@ -35,7 +35,7 @@ func (c *Controller) Backlog(rs *stablestore.Ranges, dead int64) int {
 			waste += doubt
 		}
 	}
-	excess := waste - rs.Stable.ValueBytes*5/8 - 4*pmem.ChunkSize
+	excess := waste - rs.Stable.ValueBytes/2 - 2*pmem.ChunkSize
 	return trees + int(max(excess, 0)/max(pmem.ChunkSize, rs.Stable.ValueBytes/32))
 }
 
