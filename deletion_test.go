@@ -65,35 +65,37 @@ func TestTombstonesOfAbsentKeysAreNeverWritten(t *testing.T) {
 }
 
 // pop takes the first key of a queue, and returns the dead records that it stepped over.
-func (r *runner) pop(want int) (crawled int64) {
+func (r *runner) pop(queue, want []byte) (crawled int64) {
 	before := r.bg.crawled.Load()
-	it, err := r.NewIterator(nil)
+	it, err := r.NewIterator(&IterOptions{Prefix: queue})
 	must(r.t, err)
-	if !it.First() || !bytes.Equal(it.Key(), ascendingKey(want)) {
-		r.t.Fatalf("the head is %x, %v; want %d", it.Key(), it.Err(), want)
+	if !it.First() || !bytes.Equal(it.Key(), want) {
+		r.t.Fatalf("the head is %x, %v; want %x", it.Key(), it.Err(), want)
 	}
 	must(r.t, r.Delete(it.Key()))
 	must(r.t, it.Close())
 	return r.bg.crawled.Load() - before
 }
 
+// Seeks jump the dead head of one queue. With several, early flushes and merges remove them.
 func TestQueuePopsDoNotCrawl(t *testing.T) {
-	for _, length := range []int{1, 5000} {
-		t.Run(fmt.Sprintf("of %d", length), func(t *testing.T) {
+	for _, c := range []struct{ queues, waiting, mostCrawled int }{{1, 0, 4}, {1, 5000, 4}, {3, 0, 200}, {3, 5000, 200}} {
+		t.Run(fmt.Sprintf("%d items in %d queues", c.waiting, c.queues), func(t *testing.T) {
 			r := newRunner(t, Options{}, hooks{manual: true})
-			r.load(0, length-1, ascendingKey, 8)
+			item := func(i int) []byte { return append([]byte{byte(i % c.queues)}, ascendingKey(i)...) }
+			r.load(0, c.waiting, item, 8)
 			r.compact()
 			pops := sized(16_000)
 			var crawled [2]int64
 			for i := range pops {
-				r.load(i+length-1, i+length, ascendingKey, 8)
-				crawled[2*i/pops] += r.pop(i)
+				r.load(i+c.waiting, i+c.waiting+1, item, 8)
+				crawled[2*i/pops] += r.pop(item(i)[:1], item(i))
 				if r.bg.controller.ShouldFlush(r.fastStoreState(r.version.Load())) {
 					r.catchUp()
 				}
 			}
-			r.atMost("dead records for each pop", (crawled[0]+crawled[1])/int64(pops), 500)
-			r.atMost("dead records in the second half", crawled[1], crawled[0]*3/2)
+			r.atMost("dead records for each pop at first", crawled[0]/int64(pops/2), int64(c.mostCrawled))
+			r.atMost("dead records for each pop later", crawled[1]/int64(pops/2), int64(c.mostCrawled))
 		})
 	}
 }

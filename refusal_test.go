@@ -67,6 +67,7 @@ func TestOpenRefusesAndCreatesNothing(t *testing.T) {
 		{Options{Tuning: Tuning{BufferTrees: 65}}, nil, "BufferTrees"},
 		{Options{Tuning: Tuning{CompactionPartitions: -1}}, nil, "CompactionPartitions"},
 		{Options{Tuning: Tuning{CompactionPartitions: 257}}, nil, "CompactionPartitions"},
+		{Options{MemoryBudget: 8 << 20, Tuning: Tuning{CompactionPartitions: 256}}, nil, "MemoryBudget"},
 		{Options{MustExist: true}, fs.ErrNotExist, "no store"},
 		{Options{ReadOnly: true}, fs.ErrNotExist, "no store"},
 	} {

@@ -1,0 +1,104 @@
+package fluidkv
+
+import (
+	"errors"
+	"testing"
+)
+
+func TestStatsCountCallsAndBytes(t *testing.T) {
+	underEachMode(t, func(t *testing.T, opts Options) {
+		r := newRunner(t, opts, hooks{manual: true})
+		if s := r.Stats(); s.Media != opts.Media || s.Durability != opts.Durability || s.FlushInstruction == "" ||
+			s.MemoryBudget != leastBudget || s.WriteAmplification() != 0 || s.WritesPerFence() != 0 {
+			t.Errorf("a new store has %+v", s)
+		}
+		r.load(0, 100, ascendingKey, 16)
+		var b Batch
+		b.Put([]byte("abc"), []byte("de"))
+		b.Delete([]byte("fghij"))
+		must(t, errors.Join(r.Apply(&b), r.Sync()))
+		r.wantLoaded(r, 0, 30, 1, ascendingKey, 16)
+		r.keys(r, nil)
+
+		s, fences := r.Stats(), map[Durability]int64{Durable: 101, Buffered: 1}[opts.Durability]
+		if s.Writes != 101 || s.Reads != 31 || s.UserBytes != 100*24+10 || s.Fences != fences || s.WritesPerFence() != 101/float64(fences) {
+			t.Errorf("after 101 writes and 31 reads: %+v", s)
+		}
+		if s.LogBytes <= s.UserBytes || s.TableBytes != 0 || s.WriteAmplification() != float64(s.LogBytes)/float64(s.UserBytes) {
+			t.Errorf("before any flush: %+v", s)
+		}
+		r.reopen()
+		if s := r.Stats(); s.Reads+s.Writes+s.Fences+s.UserBytes+s.LogBytes+s.TableBytes+s.Flushes+s.Compactions != 0 {
+			t.Errorf("the counters do not start from zero at Open: %+v", s)
+		}
+	})
+}
+
+func TestStatsFollowRecordsThroughTheStages(t *testing.T) {
+	r := newRunner(t, Options{}, hooks{manual: true})
+	want := func(records [3]int64, trees int, flushes, compactions int64) {
+		t.Helper()
+		s := r.Stats()
+		for i, stage := range []StageStats{s.FastStore, s.BufferStore, s.StableStore} {
+			if stage.Records != records[i] || stage.Bytes < 16*records[i] || i > 0 && stage.Bytes > 20*records[i] {
+				t.Fatalf("stage %d is %+v; want %d records", i, stage, records[i])
+			}
+		}
+		if s.BufferStore.Trees != trees || s.Flushes != flushes || s.Compactions != compactions || s.Ranges != 1 ||
+			s.TableBytes < s.BufferStore.Bytes+s.StableStore.Bytes || s.MemoryUsed < s.FastStore.Bytes {
+			t.Fatalf("%+v; want %d buffer-trees, %d flushes, %d compactions", s, trees, flushes, compactions)
+		}
+	}
+	r.load(0, 1000, scatteredKey, 8)
+	want([3]int64{1000, 0, 0}, 0, 0, 0)
+	must(t, r.drain())
+	r.load(500, 2000, scatteredKey, 8)
+	want([3]int64{1500, 1000, 0}, 1, 1, 0)
+	must(t, r.drain())
+	want([3]int64{0, 2500, 0}, 2, 2, 0)
+	r.compact()
+	want([3]int64{0, 0, 2000}, 0, 2, 1)
+	must(t, r.Close())
+	want([3]int64{0, 0, 2000}, 0, 2, 1)
+}
+
+func TestStatsTellLiveFromReclaimableSpace(t *testing.T) {
+	const records, size, total = 4000, 16 << 10, 4000 * 16 << 10
+	r := newRunner(t, Options{}, hooks{manual: true})
+	near := func(what string, got, want int64) {
+		t.Helper()
+		if slack := int64(total / 6); got < want-slack || got > want+slack {
+			t.Errorf("%s is %d; want about %d", what, got, want)
+		}
+	}
+	r.load(0, records, scatteredKey, size)
+	r.compact()
+	near("live space", r.Stats().SpaceLive, total)
+	near("reclaimable space", r.Stats().SpaceReclaimable, 0)
+
+	r.thinOut(records)
+	must(t, errors.Join(r.drain(), r.mergeAll(t.Context())))
+	before := r.Stats()
+	near("live space after the deletions", before.SpaceLive, total/4)
+	near("reclaimable space after the deletions", before.SpaceReclaimable, total*3/4)
+	r.compact()
+	near("the space given back", before.SpaceUsed-r.Stats().SpaceUsed, before.SpaceReclaimable)
+}
+
+func TestStatsShowWhatASnapshotPins(t *testing.T) {
+	r := newRunner(t, Options{}, hooks{manual: true})
+	var snapshots []*Snapshot
+	for range 8 {
+		r.load(0, 10_000, scatteredKey, 96)
+		snapshots = append(snapshots, r.snapshot())
+		r.catchUp()
+	}
+	if s := r.Stats(); s.MemoryOverBudget <= 0 {
+		t.Errorf("with eight FastStores pinned: %+v", s)
+	}
+	for _, s := range snapshots {
+		must(t, s.Close())
+	}
+	r.compact()
+	r.atMost("memory afterwards", r.Stats().MemoryUsed, leastBudget/4)
+}
