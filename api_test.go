@@ -12,7 +12,7 @@ import (
 )
 
 func TestEmptyStoreIsSmall(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		opts.MemoryBudget = defaultBudget
 		r := newRunner(t, opts, hooks{})
 		r.wantKeys(r, nil)
@@ -148,7 +148,7 @@ func TestCallersKeepTheirSlices(t *testing.T) {
 }
 
 func TestPutAndGetAppendAllocateNothing(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		r := newRunner(t, opts, hooks{manual: true})
 		none := func(what string, f func(db *DB) error, want error) {
 			t.Helper()

@@ -116,7 +116,7 @@ func (b bank) auditSnapshot() error {
 }
 
 func TestBankBalances(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		h := tiny(false)
 		h.tracer = slowMedium
 		b, seed := bank{newRunner(t, opts, h), 4, 200}, trial.Rand(t).Uint64()
@@ -168,7 +168,7 @@ func TestGetSeesNoStepWithinABatch(t *testing.T) {
 }
 
 func TestReadersStayStillAndBlockNobody(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		const records = 2000
 		r := newRunner(t, opts, tiny(false))
 		r.load(0, records, ascendingKey, 200)
@@ -242,7 +242,7 @@ func TestGroupsForm(t *testing.T) {
 
 // Writes too large for a group, or for FastStore, take paths of their own among the others.
 func TestWritersOfEverySizeAllFinish(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		r := newRunner(t, opts, hooks{tracer: slowMedium})
 		shapes := [][2]int{{1, 8}, {1, 8}, {1, 1000}, {1, 100 << 10}, {1, 300 << 10}, {100, 8}, {12_000, 104}, {20_000, 104}}
 		const rounds = 3

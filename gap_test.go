@@ -82,7 +82,7 @@ func TestSeeksJumpOnlyKeysThatHaveExpiredForThem(t *testing.T) {
 }
 
 func TestSeeksFindAKeyPutAmongDeadOnes(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		const dead = 20
 		r := newRunner(t, opts, hooks{tracer: slowMedium})
 		r.load(0, dead+1, ascendingKey, 8)

@@ -176,7 +176,7 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 	for _, procs := range []int{runtime.NumCPU(), 4 * runtime.NumCPU()} {
 		t.Run(fmt.Sprintf("GOMAXPROCS=%d", procs), func(t *testing.T) {
 			defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(procs))
-			underEachMode(t, checkHistories)
+			inEachMode(t, checkHistories)
 		})
 	}
 }

@@ -157,7 +157,7 @@ func everyWrite(db *DB) []error {
 }
 
 func TestReadOnlyRefusesEveryWrite(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		r := newRunner(t, opts, hooks{})
 		r.put("k", "v")
 		must(t, r.Close())

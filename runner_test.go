@@ -48,15 +48,6 @@ func newRunner(t *testing.T, opts Options, h hooks) *runner {
 	return r
 }
 
-// underEachMode runs f under each medium that needs no DAX, and each durability.
-func underEachMode(t *testing.T, f func(t *testing.T, opts Options)) {
-	for _, media := range []Media{MediaEmulatedPM, MediaFile} {
-		for _, mode := range []Durability{Durable, Buffered} {
-			t.Run(media.String()+"/"+mode.String(), func(t *testing.T) { f(t, Options{Media: media, Durability: mode}) })
-		}
-	}
-}
-
 // sized returns n, more in the soak and less under the race detector.
 func sized(n int) int {
 	info, ok := debug.ReadBuildInfo()

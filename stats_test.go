@@ -6,7 +6,7 @@ import (
 )
 
 func TestStatsCountCallsAndBytes(t *testing.T) {
-	underEachMode(t, func(t *testing.T, opts Options) {
+	inEachMode(t, func(t *testing.T, opts Options) {
 		r := newRunner(t, opts, hooks{manual: true})
 		if s := r.Stats(); s.Media != opts.Media || s.Durability != opts.Durability || s.FlushInstruction == "" ||
 			s.MemoryBudget != leastBudget || s.WriteAmplification() != 0 || s.WritesPerFence() != 0 {
