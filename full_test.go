@@ -68,16 +68,7 @@ func (q *quota) Truncate(size int64) {
 	maps.DeleteFunc(q.slots, func(at pmem.Addr, _ bool) bool { return int64(at) >= size })
 }
 
-// Persist counts a log's zeros, which the tracer is shown as a hole.
-func (q *quota) Persist(use pmem.Use, addr pmem.Addr, n int) error {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	for at := addr; use == pmem.UseSpace && at < addr+pmem.Addr(n); at += pmem.SlotSize {
-		q.slots[at] = true
-	}
-	return nil
-}
-
+func (*quota) Persist(pmem.Use, pmem.Addr, int) error { return nil }
 func (*quota) Store(pmem.Addr, []byte) {}
 func (*quota) Sync(pmem.Use) error     { return nil }
 func (*quota) Create(string)           {}

@@ -104,8 +104,8 @@ func (p *Pool) PrepareLog(addr Addr, n int) error {
 	if err := p.CheckSize(); err != nil {
 		return err
 	}
-	if t := p.cfg.Tracer; t != nil {
-		t.Punch(addr, n)
+	for done := 0; done < n && p.cfg.Tracer != nil; done += len(zeros) {
+		p.cfg.Tracer.Store(addr+Addr(done), zeros[:min(len(zeros), n-done)])
 	}
 	if err := p.writeZeros(addr, n); err != nil {
 		return err

@@ -24,7 +24,7 @@ type Tracer interface {
 	// Allocate: the n bytes at addr are about to get blocks, and the file to grow to hold
 	// them. They keep their contents, or become zeros.
 	Allocate(addr Addr, n int) error
-	// Punch: the n bytes at addr are about to become zeros.
+	// Punch: the n bytes at addr are about to become zeros, and lose their blocks.
 	Punch(addr Addr, n int)
 	// Truncate: the pool is about to shrink to size.
 	Truncate(size int64)

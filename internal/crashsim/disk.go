@@ -84,7 +84,10 @@ func (d *Disk) change(operation func(*State)) {
 
 // Store implements [pmem.Tracer].
 func (d *Disk) Store(addr pmem.Addr, b []byte) {
-	w := write{int64(addr), int64(addr) + int64(len(b)), bytes.Clone(b)}
+	w := write{from: int64(addr), to: int64(addr) + int64(len(b))}
+	if bytes.Count(b, []byte{0}) < len(b) { // zeros leave the images sparse
+		w.data = bytes.Clone(b)
+	}
 	d.change(func(s *State) { s.pending = append(s.pending, w) })
 }
 
