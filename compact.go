@@ -37,6 +37,11 @@ func (db *DB) compactAll(ctx context.Context) error {
 	}
 	db.cleaning.Lock()
 	defer db.cleaning.Unlock()
+	return db.squeeze(ctx)
+}
+
+// squeeze flushes, merges, cleans and trims. The caller holds db.cleaning.
+func (db *DB) squeeze(ctx context.Context) error {
 	if err := db.logs.Close(); err != nil {
 		return err
 	}

@@ -70,20 +70,46 @@ func (db *DB) rescue(puts bool) {
 	db.reclaim()
 	_, pinned := db.pinnedBytes()
 	state := spaceState{db.logs.LastLSN(), pinned, puts}
-	if last := db.bg.lastRescue.Load(); last != nil && *last == state {
+	tried := func() bool {
+		last := db.bg.lastRescue.Load()
+		return last != nil && *last == state
+	}
+	if tried() {
 		return
 	}
+	defer db.wake()
 	ctx := context.Background()
 	if puts {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, rescueTime)
 		defer cancel()
 	}
-	if err := db.compactAll(ctx); err != nil {
+	if !db.lockCleaning(ctx) {
+		db.bg.lastRescue.Store(&state) // somebody else is making room
+		return
+	}
+	defer db.cleaning.Unlock()
+	if tried() {
+		return
+	}
+	if err := db.squeeze(ctx); err != nil {
 		db.log.Warn("could not make room", "err", err)
 	}
 	db.bg.lastRescue.Store(&state)
-	db.wake()
+}
+
+// lockCleaning takes db.cleaning, unless ctx ends first.
+func (db *DB) lockCleaning(ctx context.Context) bool {
+	if ctx.Done() == nil {
+		db.cleaning.Lock()
+		return true
+	}
+	for ; !db.cleaning.TryLock(); time.Sleep(time.Millisecond) {
+		if ctx.Err() != nil {
+			return false
+		}
+	}
+	return true
 }
 
 type spaceState struct {

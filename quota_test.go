@@ -1,0 +1,133 @@
+package fluidkv
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"math"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/fluidkv/fluidkv/pmem"
+)
+
+// A quota makes any folder a file system of limited size, for one pool.
+type quota struct {
+	mu    sync.Mutex
+	limit int64
+	slots map[pmem.Addr]bool // those with blocks
+}
+
+func newQuota(limit int64) *quota { return &quota{limit: limit, slots: make(map[pmem.Addr]bool)} }
+
+// leave sets the limit so that this much is free.
+func (q *quota) leave(free int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.limit = int64(len(q.slots))*pmem.SlotSize + free
+}
+
+func (q *quota) Allocate(addr pmem.Addr, n int) error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	var fresh []pmem.Addr
+	for at := addr; at < addr+pmem.Addr(n); at += pmem.SlotSize {
+		if !q.slots[at] {
+			fresh = append(fresh, at)
+		}
+	}
+	if int64(len(q.slots)+len(fresh))*pmem.SlotSize > q.limit {
+		return errDiskFull
+	}
+	for _, at := range fresh {
+		q.slots[at] = true
+	}
+	return nil
+}
+
+var errDiskFull = errors.Join(ErrNoSpace, syscall.ENOSPC)
+
+func (q *quota) Punch(addr pmem.Addr, n int) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for at := addr; at < addr+pmem.Addr(n); at += pmem.SlotSize {
+		delete(q.slots, at)
+	}
+}
+
+func (q *quota) Truncate(size int64) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	maps.DeleteFunc(q.slots, func(at pmem.Addr, _ bool) bool { return int64(at) >= size })
+}
+
+func (*quota) Persist(pmem.Use, pmem.Addr, int) error { return nil }
+func (*quota) Store(pmem.Addr, []byte)                {}
+func (*quota) Sync(pmem.Use) error                    { return nil }
+func (*quota) Create(string)                          {}
+func (*quota) Rename(_, _ string)                     {}
+func (*quota) SyncDir() error                         { return nil }
+
+// A filler writes numbered values of one size, under scattered keys.
+type filler struct {
+	size    int
+	written int
+	deleted func(n int) bool
+}
+
+func (*filler) key(n int) []byte {
+	return binary.BigEndian.AppendUint64(nil, uint64(n)*0x9e3779b97f4a7c15)
+}
+
+func (f *filler) value(n int) []byte { return bytes.Repeat(f.key(n+1), f.size/8) }
+
+// fill writes n values, or until there is no room, and returns how many it wrote.
+func (f *filler) fill(t *testing.T, db *DB, n int) int {
+	t.Helper()
+	for i := range n {
+		if err := db.Put(f.key(f.written), f.value(f.written)); errors.Is(err, ErrNoSpace) {
+			return i
+		} else if err != nil {
+			t.Fatalf("put %d: %v", f.written, err)
+		}
+		f.written++
+	}
+	return n
+}
+
+func (f *filler) deleteEveryOther(t *testing.T, db *DB) (deleted int) {
+	t.Helper()
+	end := f.written
+	for n := 0; n < end; n += 2 {
+		if err := db.Delete(f.key(n)); err != nil {
+			t.Fatalf("delete %d of %d: %v", n, end, err)
+		}
+	}
+	f.deleted = func(n int) bool { return n < end && n%2 == 0 }
+	return (end + 1) / 2
+}
+
+// verify reads a sample of the values, and the one that was refused.
+func (f *filler) verify(t *testing.T, db *DB) {
+	t.Helper()
+	for n := f.written; n >= 0; n -= 7 {
+		got, err := db.Get(f.key(n))
+		if absent := n == f.written || f.deleted != nil && f.deleted(n); absent != errors.Is(err, ErrNotFound) || !absent && !bytes.Equal(got, f.value(n)) {
+			t.Fatalf("value %d of %d is %.16x, %v", n, f.written, got, err)
+		}
+	}
+}
+
+// wantPromptRefusal checks that a store that stays full does no work for a write.
+func (f *filler) wantPromptRefusal(t *testing.T, db *DB) {
+	t.Helper()
+	for n := 1; n > 0; {
+		n = f.fill(t, db, math.MaxInt) // the background may yet have made some room
+	}
+	rescue := db.bg.lastRescue.Load()
+	if f.fill(t, db, 1) == 0 && db.bg.lastRescue.Load() != rescue {
+		t.Error("the store tried to make room again, though nothing had changed")
+	}
+}
