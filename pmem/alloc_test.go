@@ -176,9 +176,36 @@ func TestBitmapFindsTheFirstRunThatIsLongEnough(t *testing.T) {
 			copy(model[first:], bytes.Repeat([]byte{1}, n))
 		}
 		n := 1 + rng.IntN(100)
-		want := bytes.Index(model, bytes.Repeat([]byte{1}, n))
+		want := -1
+		for i := slotsPerChunk - n; i >= 0; i-- {
+			if !slices.Contains(model[i:i+n], 0) {
+				want = i
+			}
+		}
 		if first, ok := b.find(n); ok != (want >= 0) || ok && first != want || b.count() != bytes.Count(model, []byte{1}) {
 			t.Fatalf("in %x, a run of %d is at %d, %t; want %d", b, n, first, ok, want)
 		}
+	}
+}
+
+func TestGrowthMovesNoMappingAndTrimGivesItBack(t *testing.T) {
+	_, p := newPool(t, Config{Media: EmulatedPM})
+	header := &p.Bytes(0, 1)[0]
+	var chunks []Addr
+	for range 40 {
+		addr, err := p.AllocChunk(8*SlotSize, 0)
+		trial.Must(t, err)
+		trial.Must(t, p.Store(addr, []byte("in reach")))
+		chunks = append(chunks, addr)
+	}
+	if len(p.mappings) < 2 || &p.Bytes(0, 1)[0] != header {
+		t.Fatalf("the header moved, or %d mapping did not make the pool grow", len(p.mappings))
+	}
+	for _, addr := range chunks {
+		p.Free(addr, ChunkSize)
+	}
+	trial.Must(t, p.Trim(0, true))
+	if mapsPastEOF && p.size.Load() > ChunkSize {
+		t.Fatalf("the empty pool is %d bytes long", p.size.Load())
 	}
 }
