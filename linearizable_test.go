@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -48,7 +49,9 @@ func (s registers) after(c registerCall) (possible bool, _ registers) {
 }
 
 func isLinearizable(start registers, history []porcupine.Operation) porcupine.CheckResult {
+	seed := maphash.MakeSeed()
 	return porcupine.CheckOperationsTimeout(porcupine.Model{
+		Hash: func(state any) uint64 { return maphash.Comparable(seed, state.(registers)) },
 		Init: func() any { return start },
 		Step: func(state, call, _ any) (bool, any) { return state.(registers).after(call.(registerCall)) },
 	}, history, time.Minute)
