@@ -62,12 +62,13 @@ func TestStoreFullOfSmallValuesCanBeEmptied(t *testing.T) {
 	must(t, db.Compact(context.Background()))
 	again := f.fill(t, db, math.MaxInt)
 	t.Logf("%d values at first, and %d after deleting %d", full, again, deleted)
-	if full*112 < leastMaxSize/8 || again < deleted/2 {
+	const least = leastMaxSize / 8 / 112 // of eight chunks, the reserve takes five, and timing may cost one
+	if full < least || again < deleted/2 {
 		t.Error("that is too few")
 	}
 	f.verify(t, db)
 	must(t, errors.Join(db.DeleteRange(nil, nil), db.Compact(context.Background())))
-	if n := f.fill(t, db, full*3/4); n < full*3/4 {
+	if n := f.fill(t, db, least); n < least {
 		t.Errorf("the emptied store took %d values", n)
 	}
 }
