@@ -56,6 +56,7 @@ func (db *DB) merge(ctx context.Context, r *stablestore.Range, from, to int, cle
 		db.counters.compactions.Add(1)
 		if r.Trees[to-1].Tier == lst.StableTier {
 			r.Heat.Crawled.Store(0)
+			r.Heat.Detours.Store(0)
 		}
 	}
 	return err

@@ -9,6 +9,7 @@ import (
 	"github.com/fluidkv/fluidkv/internal/gate"
 	"github.com/fluidkv/fluidkv/internal/record"
 	"github.com/fluidkv/fluidkv/lst"
+	"github.com/fluidkv/fluidkv/stablestore"
 	"github.com/fluidkv/fluidkv/threadlog"
 )
 
@@ -110,16 +111,23 @@ func (s *stages) find(key []byte, sees faststore.View, r *record.Record, sampled
 			return true, nil
 		}
 	}
-	keyRange, hash := s.ranges.Of(key), lst.HashKey(key)
-	if found, err = bufferstore.Get(keyRange, key, hash, r); !found && err == nil {
-		found, err = keyRange.Stable().Get(key, hash, r)
+	keyRange, sought := s.ranges.Of(key), &lst.Key{Bytes: key}
+	if found, err = bufferstore.Get(keyRange, sought, r); !found && err == nil {
+		found, err = keyRange.Stable().Get(sought, r)
 	}
 	if sampled {
-		if keyRange.Heat.Reads.Add(heatSample); !found {
+		if noteRead(keyRange, bufferstore.GetDetour(keyRange)); !found {
 			keyRange.Heat.Misses.Add(heatSample)
 		}
 	}
 	return found, err
+}
+
+// noteRead tells the controller of a sampled read.
+func noteRead(r *stablestore.Range, detour int64) {
+	if r.Heat.Reads.Add(heatSample); detour > 0 {
+		r.Heat.Detours.Add(detour * heatSample)
+	}
 }
 
 func (db *DB) nowFor(s *Snapshot) int64 {

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"sync"
 
+	"github.com/fluidkv/fluidkv/bufferstore"
 	"github.com/fluidkv/fluidkv/faststore"
 	"github.com/fluidkv/fluidkv/internal/fault"
 	"github.com/fluidkv/fluidkv/internal/keys"
@@ -22,8 +23,6 @@ const (
 	crawlWorthNoting = 32
 	// shortestGap is how many a seek must meet to tell later seeks.
 	shortestGap = 8
-	// readsPerSeek is what a seek adds to a range's heat: no filter spares it any tree.
-	readsPerSeek = 4
 )
 
 // A scanner merges the stages of a view, one range after another. Its cursors copy what they
@@ -157,7 +156,7 @@ func (s *scanner) advance() (ok bool, err error) {
 func (s *scanner) enterRange() error {
 	s.keyRange, s.sources = s.view.ranges.All[s.rangeIndex], s.sources[:0]
 	if rand.Uint32()%heatSample == 0 {
-		s.keyRange.Heat.Reads.Add(readsPerSeek * heatSample)
+		noteRead(s.keyRange, bufferstore.SeekDetour(s.keyRange))
 	}
 	span := s.rest.Intersect(s.keyRange.Span)
 	if !span.Empty() {

@@ -66,11 +66,33 @@ func FullTier(r *stablestore.Range, n int) (from, to int) {
 	return 0, 0
 }
 
+// What a buffer-tree costs a get that must search it, and a seek, in probes of a filter.
+const searchCost, seekCost = 16, 32
+
+// GetDetour returns what r's buffer-trees cost a get, in probes of a filter.
+func GetDetour(r *stablestore.Range) (probes int64) {
+	for _, t := range r.BufferTrees() {
+		if probes++; !t.HasFilter() {
+			probes += searchCost
+		}
+	}
+	return probes
+}
+
+// SeekDetour is GetDetour for a seek, which no filter helps.
+func SeekDetour(r *stablestore.Range) int64 { return seekCost * int64(len(r.BufferTrees())) }
+
 // Get searches r's buffer-trees, from the newest, for a value or a tombstone of key.
 // The caller catches faults.
-func Get(r *stablestore.Range, key []byte, hash lst.Hash, out *record.Record) (found bool, err error) {
-	for _, t := range r.BufferTrees() {
-		if found, err = t.Get(key, hash, out); found || err != nil {
+func Get(r *stablestore.Range, key *lst.Key, out *record.Record) (found bool, err error) {
+	trees := r.BufferTrees()
+	if len(trees) > 1 {
+		for _, t := range r.Trees {
+			t.PrefetchFilter(key) // so that the misses overlap
+		}
+	}
+	for _, t := range trees {
+		if found, err = t.Get(key, out); found || err != nil {
 			break
 		}
 	}

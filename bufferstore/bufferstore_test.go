@@ -38,7 +38,7 @@ func TestGetFindsTheNewestRecordOfItsOwnRange(t *testing.T) {
 		}
 		for name, w := range written {
 			var got record.Record
-			found, err := Get(r, w.Key, lst.HashKey(w.Key), &got)
+			found, err := Get(r, &lst.Key{Bytes: w.Key}, &got)
 			trial.Must(t, err)
 			newest, live := want[name]
 			live = live && newest.Kind != record.Tombstone && r.Contains(w.Key)

@@ -28,10 +28,11 @@ const (
 	enterReadHeavy, leaveReadHeavy = 1.5, 0.67
 	enterReadOnly, leaveReadOnly   = 1000.0, 100.0
 
-	// Tolerant is how many buffer-trees of one tier a range gathers under writes.
-	Tolerant = 8
-	// SettleAfter is how long without a write it takes for the store to tidy up.
-	SettleAfter = time.Second
+	// tolerant is how many buffer-trees of one tier a range gathers under writes.
+	tolerant = 8
+	// settleAfter is how long without a write it takes for the store to tidy up. Busy readers
+	// can put that off until settleAnyway, since it takes their cores.
+	settleAfter, settleAnyway = time.Second, 5 * time.Second
 )
 
 // A Controller follows the load. The zero value is ready, and starts write-heavy.
@@ -44,6 +45,7 @@ type Controller struct {
 	window    sample
 	latest    sample
 	lastWrite time.Duration
+	lastBusy  time.Duration
 	writeFree bool // the last window had no write
 }
 
@@ -60,6 +62,9 @@ func (c *Controller) Observe(at time.Duration, reads, writes int64) (ops int64) 
 		c.lastWrite, c.writeFree = at, false
 	}
 	ops, c.latest = reads-c.latest.reads+writes-c.latest.writes, now
+	if ops >= minWindowOps {
+		c.lastBusy = at
+	}
 	reads, writes = reads-c.window.reads, writes-c.window.writes
 	if at-c.window.at < minWindow || reads+writes < minWindowOps {
 		return ops
@@ -91,13 +96,15 @@ func (c *Controller) Threshold() int {
 	case c.Fixed > 0:
 		return c.Fixed
 	case c.load == WriteHeavy:
-		return Tolerant
+		return tolerant
 	}
 	return 1
 }
 
-// Settling reports whether writes have stopped.
-func (c *Controller) Settling() bool { return c.latest.at-c.lastWrite >= SettleAfter }
+// Settling reports whether writes have stopped, and it is time to tidy up.
+func (c *Controller) Settling() bool {
+	return c.latest.at-max(c.lastWrite, c.lastBusy) >= settleAfter || c.latest.at-c.lastWrite >= settleAnyway
+}
 
 // FastStore is what the controller needs to know of the active index.
 type FastStore struct {
@@ -113,8 +120,8 @@ type FastStore struct {
 // MinCrawl is the number of steps over dead records that costs as much as a small job.
 const MinCrawl = 16 << 10
 
-// CrawlDue reports whether crawling has come to cost more than rewriting the records.
-func CrawlDue(crawled, records int64) bool { return crawled >= MinCrawl+records/8 }
+// crawlDue reports whether crawling has come to cost more than rewriting the records.
+func crawlDue(crawled, records int64) bool { return crawled >= MinCrawl+records/8 }
 
 // ShouldFlush reports whether to freeze FastStore before it is full.
 func (c *Controller) ShouldFlush(f FastStore) bool {
@@ -122,7 +129,7 @@ func (c *Controller) ShouldFlush(f FastStore) bool {
 	switch {
 	case f.Records == 0:
 		return false
-	case CrawlDue(f.Crawled, 8*f.Records):
+	case crawlDue(f.Crawled, 8*f.Records):
 		return true
 	case c.Settling() && (f.Uncovers || f.LogBytes >= worthSettling):
 		return true

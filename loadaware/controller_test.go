@@ -38,7 +38,7 @@ func under(load Load) *feed {
 
 func settled() *feed {
 	f := under(WriteHeavy)
-	f.show(SettleAfter, 0, 0)
+	f.show(settleAfter, 0, 0)
 	return f
 }
 
@@ -48,7 +48,7 @@ func TestClassesOfLoad(t *testing.T) {
 		want          Load
 		threshold     int
 	}{
-		{0, 1000, WriteHeavy, Tolerant}, {200, 800, WriteHeavy, Tolerant},
+		{0, 1000, WriteHeavy, tolerant}, {200, 800, WriteHeavy, tolerant},
 		{800, 200, ReadHeavy, 1}, {950, 50, ReadHeavy, 1},
 		{100_000, 1, ReadOnly, 1}, {1000, 0, ReadOnly, 1},
 	} {
@@ -113,7 +113,7 @@ func TestSettlingFollowsTheLastWrite(t *testing.T) {
 		after  time.Duration
 		writes int64
 		want   bool
-	}{{SettleAfter - 1, 0, false}, {1, 0, true}, {time.Hour, 1, false}, {SettleAfter, 0, true}} {
+	}{{settleAfter - 1, 0, false}, {1, 0, true}, {time.Hour, 1, false}, {settleAfter, 0, true}} {
 		if f.show(step.after, 1000, step.writes); f.Settling() != step.want {
 			t.Errorf("at step %d Settling is %v", i, f.Settling())
 		}

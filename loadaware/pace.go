@@ -23,15 +23,15 @@ func (c *Controller) Clean(live, dead int64, tight bool) int64 {
 
 // Backlog says how far the background has fallen behind. It is zero while it keeps up.
 func (c *Controller) Backlog(rs *stablestore.Ranges, dead int64) int {
-	threshold := Tolerant
+	threshold := tolerant
 	if c.Fixed > 0 {
 		threshold = c.Fixed
 	}
 	trees, waste := 0, dead
 	for _, r := range rs.All {
 		from, to := bufferstore.FullTier(r, threshold)
-		trees = max(trees, to-from-threshold-Tolerant)
-		if doubt := Doubt(r); doubt > r.Stable().Bytes {
+		trees = max(trees, to-from-threshold-tolerant)
+		if doubt := doubtful(r); doubt > r.Stable().Bytes {
 			waste += doubt
 		}
 	}

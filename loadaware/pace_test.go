@@ -42,15 +42,15 @@ func TestBacklogIsZeroWhileTheBackgroundKeepsUp(t *testing.T) {
 	writing := under(WriteHeavy)
 	due, _ := cleaningStartsAt(writing, live, false)
 	for name, got := range map[string]int{
-		"work that is just due":       backlog(writing, Tolerant, due),
-		"trees that reads would shed": backlog(under(ReadHeavy), Tolerant, 0),
+		"work that is just due":       backlog(writing, tolerant, due),
+		"trees that reads would shed": backlog(under(ReadHeavy), tolerant, 0),
 		"trees that the user allows":  backlog(fixedAt(64, under(WriteHeavy)), 64, 0),
 	} {
 		if got != 0 {
 			t.Errorf("%s: the backlog is %d", name, got)
 		}
 	}
-	if some, more := backlog(writing, 4*Tolerant, 0), backlog(writing, 8*Tolerant, 0); some <= 0 || more <= some {
+	if some, more := backlog(writing, 4*tolerant, 0), backlog(writing, 8*tolerant, 0); some <= 0 || more <= some {
 		t.Errorf("piles of trees are backlogs of %d and %d", some, more)
 	}
 	if some, more := backlog(writing, 0, live), backlog(writing, 0, 2*live); some <= 0 || more <= some {

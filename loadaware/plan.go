@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/fluidkv/fluidkv/bufferstore"
-	"github.com/fluidkv/fluidkv/lst"
 	"github.com/fluidkv/fluidkv/stablestore"
 )
 
@@ -26,13 +25,13 @@ type Job struct {
 	Action   Action
 	From, To int
 	Parts    int
-	Price    int64 // in the range's reads
-	Priority int64 // among jobs of one action
+	Price    int64 // of an aid, in the range's reads
+	priority int64 // among jobs of one action
 }
 
 // Before reports whether j is more urgent than o.
 func (j Job) Before(o Job) bool {
-	return j.Action > o.Action || j.Action == o.Action && j.Priority > o.Priority
+	return j.Action > o.Action || j.Action == o.Action && j.priority > o.priority
 }
 
 // Conditions are what a plan depends on beyond the range itself.
@@ -59,7 +58,7 @@ func (c *Controller) Plan(r, next *stablestore.Range, cond *Conditions) Job {
 		return planAid(r, cond)
 	}
 	if parts := SplitParts(r, cond.RangeSize); parts > 1 {
-		return Job{Action: Split, Parts: parts, Priority: r.SlotBytes()}
+		return Job{Action: Split, Parts: parts, priority: r.SlotBytes()}
 	}
 	// Filters are wasted on trees that are about to be merged. Guides cost next to nothing.
 	merge, aid := c.planMerge(r, cond), planAid(r, cond)
@@ -81,16 +80,19 @@ func SplitParts(r *stablestore.Range, rangeSize int64) int {
 	return 1
 }
 
+// mergeCost is what merging one record takes, in probes of a filter.
+const mergeCost = 4
+
 func (c *Controller) planMerge(r *stablestore.Range, cond *Conditions) Job {
 	trees, reads := int64(len(r.BufferTrees())), r.Heat.Reads.Load()
-	all := Job{Action: Merge, To: len(r.Trees), Priority: trees<<32 + min(reads, 1<<31)}
+	all := Job{Action: Merge, To: len(r.Trees), priority: trees<<32 + min(reads, 1<<31)}
 	records := r.Buffered.Records + r.Stable().Records
 	switch due := ExpiryDue(r); {
 	case due != 0 && due <= cond.Now:
 		return all
 	case trees == 0:
 		return Job{}
-	case r.Stable().Tables == 0, CrawlDue(2*r.Heat.Crawled.Load(), records), c.frees(r, cond):
+	case r.Stable().Tables == 0, crawlDue(2*r.Heat.Crawled.Load(), records), c.frees(r, cond):
 		return all
 	case c.Fixed > 0:
 		if trees >= int64(c.Fixed) {
@@ -98,19 +100,13 @@ func (c *Controller) planMerge(r *stablestore.Range, cond *Conditions) Job {
 		}
 		return Job{}
 	}
-	// Under reads the threshold is one tree, once the reads have paid their share of the
-	// merge: without that, every small flush would rewrite all of a large store.
-	if c.load != WriteHeavy && reads > 0 {
-		if all.Price = records / (4 * trees); c.load == ReadOnly {
-			all.Price /= 16
-		}
-		if reads >= all.Price {
-			all.Priority += reads << 20 // ranges being read go first
-			return all
-		}
-		all.Price = 0
+	// Under reads the threshold is one tree, once the reads have lost about as much time in
+	// the trees as the merge takes. Otherwise every small flush would rewrite a large store.
+	if detours := r.Heat.Detours.Load(); c.load != WriteHeavy && detours >= mergeCost*records {
+		all.priority += min(detours, 1<<40) << 20 // ranges being read go first
+		return all
 	}
-	from, to := bufferstore.FullTier(r, Tolerant)
+	from, to := bufferstore.FullTier(r, tolerant)
 	if from == to {
 		return Job{}
 	}
@@ -119,7 +115,7 @@ func (c *Controller) planMerge(r *stablestore.Range, cond *Conditions) Job {
 	if share := 128 + int64(r.ID*0x9e3779b97f4a7c15>>57); 256*r.Buffered.Bytes >= share*r.Stable().Bytes {
 		return all
 	}
-	return Job{Action: Merge, From: from, To: to, Priority: all.Priority}
+	return Job{Action: Merge, From: from, To: to, priority: all.priority}
 }
 
 // frees reports whether compacting r is likely to free enough space to be worth it.
@@ -130,12 +126,12 @@ func (c *Controller) frees(r *stablestore.Range, cond *Conditions) bool {
 		return 16*deleted >= stable.Records || 4*r.Buffered.Bytes >= stable.Bytes || r.Buffered.ValueBytes+stable.ValueBytes > stable.Bytes
 	}
 	// Any buffered record may hide a large value, which is known to be dead only after a merge.
-	doubt := Doubt(r)
+	doubt := doubtful(r)
 	return 4*deleted >= stable.Records && r.Buffered.Records < 2*deleted || doubt > stable.ValueBytes/8 && doubt > stable.Bytes
 }
 
-// Doubt estimates the bytes of large values in r that may be dead already.
-func Doubt(r *stablestore.Range) int64 {
+// doubtful estimates the bytes of large values in r that may be dead already.
+func doubtful(r *stablestore.Range) int64 {
 	stable := r.Stable()
 	share := min(float64(r.Buffered.Records+covered(r))/float64(max(stable.Records, 1)), 1)
 	return max(r.Buffered.ValueBytes, int64(share*float64(stable.ValueBytes)))
@@ -173,25 +169,27 @@ func ExpiryDue(r *stablestore.Range) (due int64) {
 	return due
 }
 
+// filteredPerSearch is how many records go into a filter in the time of one search of a tree.
+const filteredPerSearch = 32
+
 // planAid builds an aid once the range's reads have cost about as much as that will. So a
 // store that is only written builds none.
 func planAid(r *stablestore.Range, cond *Conditions) Job {
 	reads := r.Heat.Reads.Load()
 	for i, t := range r.Trees {
 		if t.Tables > 0 && !t.HasGuides() && reads > t.Tables && t.GuidesCost() <= cond.GuideRoom {
-			return Job{Action: Guides, From: i, Price: t.Tables, Priority: reads}
+			return Job{Action: Guides, From: i, Price: t.Tables, priority: reads}
 		}
 	}
 	for i, t := range r.Trees {
-		spared, room := reads, cond.FilterRoom
+		// The same reads pay for all buffer-trees' filters, since each of them searches all.
+		spared, room, price := reads, cond.FilterRoom, t.Records/filteredPerSearch/int64(len(r.Trees))
 		if t == r.Stable() {
-			spared, room = r.Heat.Misses.Load(), cond.StableFilterRoom
+			spared, room, price = r.Heat.Misses.Load(), cond.StableFilterRoom, t.Records/filteredPerSearch
 		}
-		if price := filterPrice(t); t.Tables > 0 && !t.HasFilter() && spared > price && t.FilterCost() <= room {
-			return Job{Action: Filter, From: i, Price: price, Priority: spared}
+		if t.Tables > 0 && !t.HasFilter() && spared > price && t.FilterCost() <= room {
+			return Job{Action: Filter, From: i, Price: price, priority: spared}
 		}
 	}
 	return Job{}
 }
-
-func filterPrice(t *lst.Tree) int64 { return t.Records / 32 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidkv/fluidkv/bufferstore"
 	"github.com/fluidkv/fluidkv/internal/keys"
 	"github.com/fluidkv/fluidkv/lst"
 	"github.com/fluidkv/fluidkv/pmem"
@@ -33,6 +34,7 @@ func stableOf(tables int64) *lst.Tree { return treeOf(lst.StableTier, tables) }
 
 func read(r *stablestore.Range, reads int64) *stablestore.Range {
 	r.Heat.Reads.Store(reads)
+	r.Heat.Detours.Store(reads * bufferstore.GetDetour(r))
 	return r
 }
 
@@ -65,10 +67,10 @@ func TestWhatToMerge(t *testing.T) {
 	}{
 		"nothing is buffered":               {reading, read(rangeOf(large), 1e9), none},
 		"nothing is stable":                 {writing, rangeOf(stableOf(0), treeOf(0, 1)), all},
-		"writes tolerate trees":             {writing, read(rangeOf(large, treesOf(Tolerant-1, 0, 1)...), 1e9), none},
-		"a full tier merges by itself":      {writing, rangeOf(large, append(treesOf(Tolerant, 0, 1), treeOf(1, 8))...), Tolerant},
-		"tiers are counted apart":           {writing, rangeOf(large, append(treesOf(Tolerant-1, 0, 1), treesOf(Tolerant-1, 1, 8)...)...), none},
-		"a fair share goes to StableStore":  {writing, rangeOf(large, treesOf(Tolerant, 1, 1000/Tolerant+1)...), all},
+		"writes tolerate trees":             {writing, read(rangeOf(large, treesOf(tolerant-1, 0, 1)...), 1e9), none},
+		"a full tier merges by itself":      {writing, rangeOf(large, append(treesOf(tolerant, 0, 1), treeOf(1, 8))...), tolerant},
+		"tiers are counted apart":           {writing, rangeOf(large, append(treesOf(tolerant-1, 0, 1), treesOf(tolerant-1, 1, 8)...)...), none},
+		"a fair share goes to StableStore":  {writing, rangeOf(large, treesOf(tolerant, 1, 1000/tolerant+1)...), all},
 		"reads tolerate no tree":            {reading, read(rangeOf(large, treeOf(0, 1)), 1e6), all},
 		"a few do not pay for a rewrite":    {reading, read(rangeOf(large, treeOf(0, 1)), 100), none},
 		"a range that is not read can wait": {under(ReadOnly), rangeOf(large, treesOf(3, 0, 1)...), none},
@@ -108,7 +110,7 @@ func TestRangesBeingReadGoFirst(t *testing.T) {
 	for _, load := range []Load{WriteHeavy, ReadHeavy, ReadOnly} {
 		var previous Job
 		for _, reads := range []int64{0, 1e6, 1e8} {
-			job := under(load).Plan(read(rangeOf(stableOf(1000), treesOf(Tolerant, 0, 1)...), reads), nil, noAids())
+			job := under(load).Plan(read(rangeOf(stableOf(1000), treesOf(tolerant, 0, 1)...), reads), nil, noAids())
 			if job.Action != Merge || !job.Before(previous) || previous.Before(job) {
 				t.Errorf("under load %d, %d reads give %+v, and fewer %+v", load, reads, job, previous)
 			}

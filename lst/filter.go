@@ -6,6 +6,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/fluidkv/fluidkv/internal/arena"
+	"github.com/fluidkv/fluidkv/internal/cpu"
 	"github.com/fluidkv/fluidkv/internal/fault"
 	"github.com/fluidkv/fluidkv/internal/keys"
 )
@@ -19,23 +20,32 @@ type filter struct {
 
 const filterBitsPerKey = 10
 
-// A Hash is a key as every filter sees it.
-type Hash struct{ place, bits uint64 }
-
-// HashKey returns the hash of key.
-func HashKey(key []byte) Hash {
-	h := xxhash.Sum64(key)
-	return Hash{h, 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63) | 1<<(h>>18&63) | 1<<(h>>24&63)}
+// A Key is what a get looks for. It is hashed once, and only if it meets a filter.
+type Key struct {
+	Bytes       []byte
+	place, bits uint64
 }
 
-func (f *filter) word(h Hash) *uint64 {
-	i, _ := bits.Mul64(h.place, uint64(len(f.words)))
+// word returns where in the filter k's bits are.
+func (f *filter) word(k *Key) *uint64 {
+	if k.bits == 0 {
+		h := xxhash.Sum64(k.Bytes)
+		k.place, k.bits = h, 1<<(h&63)|1<<(h>>6&63)|1<<(h>>12&63)|1<<(h>>18&63)|1<<(h>>24&63)
+	}
+	i, _ := bits.Mul64(k.place, uint64(len(f.words)))
 	return &f.words[i]
 }
 
-func (t *Tree) mayHold(h Hash) bool {
-	f := t.filter.Load()
-	return f == nil || *f.word(h)&h.bits == h.bits
+func (f *filter) passes(k *Key) bool {
+	word := *f.word(k)
+	return word&k.bits == k.bits
+}
+
+// PrefetchFilter starts loading what Get will ask of the filter, if there is one.
+func (t *Tree) PrefetchFilter(k *Key) {
+	if f := t.filter.Load(); f != nil {
+		cpu.PrefetchValue(f.word(k))
+	}
 }
 
 // HasFilter reports whether the tree has its filter.
@@ -61,8 +71,9 @@ func (t *Tree) BuildFilter() error {
 				return nil
 			}
 			for i := range run {
-				h := HashKey(run[i].Key)
-				*f.word(h) |= h.bits
+				k := Key{Bytes: run[i].Key}
+				word := f.word(&k)
+				*word |= k.bits
 			}
 		}
 	})

@@ -138,7 +138,7 @@ func (t *Table) seal(image []byte) {
 func readEveryWay(t *testing.T, tree *Tree, key []byte) {
 	trial.Refused(t, checkTables(tree))
 	for range 2 {
-		_, err := tree.Get(key, HashKey(key), new(record.Record))
+		_, err := tree.Get(&Key{Bytes: key}, new(record.Record))
 		trial.Refused(t, err)
 		for i, bounds := range []keys.Span{{}, {}, {Start: key}, {End: key}} {
 			var c Cursor

@@ -125,14 +125,14 @@ func (t *Tree) findBlock(i int, key []byte) (int, error) {
 }
 
 // Get reports whether the tree knows of key, and sets r to its value or tombstone.
-func (t *Tree) Get(key []byte, hash Hash, r *record.Record) (found bool, err error) {
-	if t.mayHold(hash) {
-		if found, err = t.search(key, r); found || err != nil {
+func (t *Tree) Get(key *Key, r *record.Record) (found bool, err error) {
+	if f := t.filter.Load(); f == nil || f.passes(key) {
+		if found, err = t.search(key.Bytes, r); found || err != nil {
 			return found, err
 		}
 	}
 	if len(t.Deleted) > 0 {
-		_, found = t.Deleted.Find(key)
+		_, found = t.Deleted.Find(key.Bytes)
 		r.Kind = record.Tombstone
 	}
 	return found, nil

@@ -75,7 +75,7 @@ func checkReads(t *testing.T, rng *rand.Rand, tree *Tree, m trial.Model) {
 			want.Kind, wantFound = record.Tombstone, true
 		}
 		var got record.Record
-		if found, err := tree.Get(key, HashKey(key), &got); err != nil || found != wantFound || found && !trial.Same(got, want) {
+		if found, err := tree.Get(&Key{Bytes: key}, &got); err != nil || found != wantFound || found && !trial.Same(got, want) {
 			t.Fatalf("%.80q gives %v, %t, %v; want %v, %t", key, got, found, err, want.Value, wantFound)
 		}
 	}
@@ -149,7 +149,7 @@ func TestTheFilterTurnsMostAbsentKeysAway(t *testing.T) {
 	defer func() { tree.DropFilter().Free() }()
 	passed := 0
 	for range n {
-		if tree.mayHold(HashKey(trial.Bytes(rng, 8))) {
+		if tree.filter.Load().passes(&Key{Bytes: trial.Bytes(rng, 8)}) {
 			passed++
 		}
 	}
@@ -190,7 +190,7 @@ func TestAnyFlippedBitIsFoundAndNeverRead(t *testing.T) {
 		trial.Is(t, checkTables(tree), fault.ErrCorrupt)
 		for _, want := range m {
 			var got record.Record
-			if found, err := tree.Get(want.Key, HashKey(want.Key), &got); err != nil {
+			if found, err := tree.Get(&Key{Bytes: want.Key}, &got); err != nil {
 				trial.Is(t, err, fault.ErrCorrupt)
 			} else if !found || !trial.Same(got, want) {
 				t.Fatalf("with byte %d flipped, %q gives %v, %t", addr, want.Key, got, found)

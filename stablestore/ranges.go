@@ -41,7 +41,8 @@ type Heat struct {
 	Reads   atomic.Int64
 	Misses  atomic.Int64 // reads of absent keys
 	Crawled atomic.Int64 // dead records that iterators stepped over
-	_       [cpu.LineSize - 24]byte
+	Detours atomic.Int64 // time lost in buffer-trees, in probes of a filter
+	_       [cpu.LineSize - 32]byte
 }
 
 // Spend takes the price of a job from the misses, or else from the reads. It halves what is
