@@ -12,7 +12,7 @@ import (
 // aids accounts for the guides and filters, which speed reads up and can be rebuilt. Only
 // the job that has claimed a range builds its aids.
 type aids struct {
-	mu                             sync.Mutex // a leaf; two jobs must not count on the same room
+	mu                             sync.Mutex // two jobs must not count on the same room
 	guides, filters, stableFilters atomic.Int64
 	overBudget                     atomic.Bool
 }
@@ -64,7 +64,7 @@ func (db *DB) buildAid(t *lst.Tree, action loadaware.Action) error {
 func (db *DB) shedAids() {
 	fastStore, room := db.divideBudget()
 	if over := fastStore == leastFastStore && room < 0; over != db.aids.overBudget.Swap(over) && over {
-		db.log.Warn("the table indexes have outgrown the memory budget; raise it", "budget", db.cfg.MemoryBudget, "over", -room)
+		db.logger.Warn("the table indexes have outgrown the memory budget; raise it", "budget", db.cfg.MemoryBudget, "over", -room)
 	}
 	if db.aids.total() <= max(room, 0) {
 		return

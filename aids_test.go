@@ -58,6 +58,7 @@ func (r *runner) onlyRange() []*lst.Tree {
 const everyUnit = 1 << 10
 
 func TestFiltersSpareAReadTheBufferTrees(t *testing.T) {
+	skipBulk(t)
 	const records = 20_000
 	for _, off := range []bool{false, true} {
 		r := newRunner(t, Options{Tuning: Tuning{NoFilters: off}}, hooks{manual: true})
@@ -82,6 +83,7 @@ func TestFiltersSpareAReadTheBufferTrees(t *testing.T) {
 }
 
 func TestAfterCompactAGetReadsOneBlock(t *testing.T) {
+	skipBulk(t)
 	const records = 50_000
 	r := newRunner(t, Options{}, hooks{manual: true})
 	r.load(0, records, scatteredKey, 8)
@@ -117,6 +119,7 @@ func TestOpenReadsNoTable(t *testing.T) {
 }
 
 func TestAidsAndThenFastStoreGiveWayToTheIndexes(t *testing.T) {
+	skipBulk(t)
 	const records, warning = 100_000, "outgrown the memory budget"
 	r := newRunner(t, Options{}, hooks{manual: true})
 	r.load(0, records, scatteredKey, 8)

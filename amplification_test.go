@@ -21,6 +21,7 @@ func (r *runner) loadInFlushes(records, perFlush int, key func(int) []byte) {
 }
 
 func TestWriteCostAndSettledSize(t *testing.T) {
+	skipBulk(t)
 	const perFlush = 2048
 	records := sized(200 * perFlush)
 	r := newRunner(t, Options{}, hooks{manual: true, rangeSize: 4 << 20})
@@ -37,6 +38,7 @@ func TestWriteCostAndSettledSize(t *testing.T) {
 }
 
 func TestNoKeyPatternPutsAllWorkInOneRange(t *testing.T) {
+	skipBulk(t)
 	prefix := bytes.Repeat([]byte("tenant/0042/"), 20)
 	for name, key := range map[string]func(int) []byte{
 		"random":     scatteredKey,
@@ -60,6 +62,7 @@ func TestNoKeyPatternPutsAllWorkInOneRange(t *testing.T) {
 }
 
 func TestRangesSplitAndJoinWithTheData(t *testing.T) {
+	skipBulk(t)
 	const records, rangeSize = 100_000, 256 << 10
 	r := newRunner(t, Options{}, hooks{manual: true, rangeSize: rangeSize})
 	r.loadInFlushes(records, records/2, ascendingKey)
@@ -80,6 +83,7 @@ func TestRangesSplitAndJoinWithTheData(t *testing.T) {
 }
 
 func TestTablesThatOverlapNothingMove(t *testing.T) {
+	skipBulk(t)
 	const records = 200_000
 	r := newRunner(t, Options{}, hooks{manual: true, rangeSize: 1 << 20})
 	r.loadInFlushes(records, records/8, ascendingKey)
@@ -113,6 +117,7 @@ func TestMergesDoNotRewriteLargeValues(t *testing.T) {
 }
 
 func TestRangesBeingReadAreCompactedFirst(t *testing.T) {
+	skipBulk(t)
 	const records = 40_000
 	for name, read := range map[string]func(r *runner, key []byte){
 		"by gets": func(r *runner, key []byte) { _, err := r.Get(key); must(r.t, err) },
@@ -157,6 +162,7 @@ func TestRangesBeingReadAreCompactedFirst(t *testing.T) {
 }
 
 func TestOneHotKeyLevelsOff(t *testing.T) {
+	skipBulk(t)
 	for _, size := range []int{8, 1000} {
 		r := newRunner(t, Options{}, hooks{manual: true})
 		key, value := []byte("hot"), valueFor(1, size)

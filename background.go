@@ -42,7 +42,7 @@ type background struct {
 	woken      atomic.Bool
 	lastRescue atomic.Pointer[spaceState]
 
-	mu         sync.Mutex // comes after the locks of DB, and before those of the logs
+	mu         sync.Mutex
 	controller loadaware.Controller
 	timer      *time.Timer
 	interval   time.Duration
@@ -201,7 +201,7 @@ func (db *DB) report(w work, err error) error {
 	}
 	bg.mu.Unlock()
 	if isNew {
-		db.log.Error("background work failed", "err", err)
+		db.logger.Error("background work failed", "err", err)
 	}
 	return err
 }

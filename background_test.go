@@ -49,12 +49,12 @@ func TestControllerFollowsTheLoad(t *testing.T) {
 		}
 	}
 	tolerant := func(s Stats) bool {
-		return s.Load == LoadWriteHeavy && s.BufferTreeThreshold > 1 && s.BufferStore.Trees > 1
+		return s.Workload == WorkloadWriteHeavy && s.BufferTreeThreshold > 1 && s.BufferStore.Trees > 1
 	}
 	run("tolerant", 0, 1000, tolerant)
-	run("eager", 1000, 100, func(s Stats) bool { return s.Load == LoadReadHeavy && s.BufferTreeThreshold == 1 })
+	run("eager", 1000, 100, func(s Stats) bool { return s.Workload == WorkloadReadHeavy && s.BufferTreeThreshold == 1 })
 	run("drained", 1000, 0, func(s Stats) bool {
-		return s.Load == LoadReadOnly && s.FastStore.Records == 0 && s.BufferStore.Records == 0
+		return s.Workload == WorkloadReadOnly && s.FastStore.Records == 0 && s.BufferStore.Records == 0
 	})
 	run("tolerant again", 0, 1000, tolerant)
 }
@@ -69,7 +69,7 @@ func TestFixedThresholdIgnoresTheLoad(t *testing.T) {
 		r.catchUp()
 		r.wantLoaded(r, 0, 10_000, 1, scatteredKey, 8)
 		must(t, r.settle())
-		if s := r.Stats(); s.BufferStore.Trees != flushes%3 || s.Load != LoadFixed || s.BufferTreeThreshold != 3 {
+		if s := r.Stats(); s.BufferStore.Trees != flushes%3 || s.Workload != WorkloadFixed || s.BufferTreeThreshold != 3 {
 			t.Fatalf("after %d flushes: %+v", flushes, s)
 		}
 	}

@@ -9,12 +9,6 @@ import (
 	"github.com/fluidkv/fluidkv/internal/backup"
 )
 
-// A batch of Restore stays small beside the least budget.
-const (
-	restoreBatchBytes   = 256 << 10
-	restoreBatchRecords = 2048
-)
-
 // Backup writes every key, with its value and expiry, as of one point in time. Writers go on
 // meanwhile. That point is fixed before the first byte reaches w, and until Backup returns
 // it pins space as an open iterator does.
@@ -51,7 +45,8 @@ func (db *DB) writeBackup(ctx context.Context, w io.Writer) error {
 
 // Restore makes a new store in dir from a stream that [DB.Backup] wrote, reading r to its
 // end. The folder must be missing or empty; otherwise the error wraps [io/fs.ErrExist].
-// Nil opts is fine.
+// Opts, which may be nil, apply while the store is built, and cannot be ReadOnly or MustExist.
+// The store is left closed.
 //
 // A cut or damaged stream gives [ErrCorrupt], and one from a newer release [ErrVersion].
 // The store can be opened only once it is whole and durable: a Restore that fails or is
@@ -59,7 +54,7 @@ func (db *DB) writeBackup(ctx context.Context, w io.Writer) error {
 func Restore(ctx context.Context, dir string, r io.Reader, opts *Options) error {
 	in, err := backup.NewReader(r)
 	if err == nil {
-		err = build(dir, opts, func(db *DB) error { return db.loadBackup(ctx, in) })
+		err = build(dir, opts, func(l *loader) error { return loadBackup(ctx, l, in) })
 	}
 	switch {
 	case errors.Is(err, backup.ErrCorrupt):
@@ -80,23 +75,17 @@ type streamError struct {
 
 func (e streamError) Unwrap() []error { return []error{e.error, e.kind} }
 
-func (db *DB) loadBackup(ctx context.Context, in *backup.Reader) error {
-	var b Batch
-	for size := 0; ctx.Err() == nil; {
+func loadBackup(ctx context.Context, l *loader, in *backup.Reader) error {
+	for ctx.Err() == nil {
 		rec, err := in.Next()
 		if errors.Is(err, io.EOF) {
-			return db.Apply(&b)
+			return nil
+		}
+		if err == nil {
+			err = l.put(rec.Key, rec.Value, rec.ExpiresAt)
 		}
 		if err != nil {
 			return err
-		}
-		b.PutUntil(rec.Key, rec.Value, rec.ExpiresAt)
-		if size += len(rec.Key) + len(rec.Value); size >= restoreBatchBytes || b.Len() >= restoreBatchRecords {
-			if err := db.Apply(&b); err != nil {
-				return err
-			}
-			b.Reset()
-			size = 0
 		}
 	}
 	return ctx.Err()

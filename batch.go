@@ -26,8 +26,8 @@ type Batch struct {
 // Put sets key to value.
 func (b *Batch) Put(key, value []byte) { b.add(&threadlog.Op{Key: key, Value: value}) }
 
-// PutUntil sets key to value until the wall clock reaches expiry. One that has passed acts as
-// a Delete. The zero time means no expiry, as it does from [Iterator.ExpiresAt].
+// PutUntil sets key to value until the wall clock reaches expiry. One that has passed leaves
+// the key absent. The zero time means no expiry, as it does from [Iterator.ExpiresAt].
 func (b *Batch) PutUntil(key, value []byte, expiry time.Time) {
 	op := threadlog.Op{Key: key, Value: value}
 	if !expiry.IsZero() {

@@ -29,6 +29,9 @@ func (db *DB) Check(ctx context.Context) error {
 	}
 	defer db.calls.Done()
 	c := checker{db: db, named: make(threadlog.Delta)}
+	if err := db.pauseJobs(ctx); err != nil {
+		return db.wrap("check", err)
+	}
 	v, accounts := c.checkSpace()
 	defer db.unpin(v)
 	first, second := db.pool.CheckHeader()
@@ -77,12 +80,11 @@ type owner struct {
 }
 
 // checkSpace compares the allocator with the owners of space, at a moment when no job or
-// write holds any. It returns that moment's version, pinned, and its chunks.
+// write holds any. It unlocks db.working, and returns that moment's version, pinned, and its chunks.
 func (c *checker) checkSpace() (v *version, accounts threadlog.Delta) {
 	db := c.db
 	owners := []owner{{"the header", 0, pmem.SlotSize}}
 	var allocated *pmem.Census
-	db.working.Lock()
 	db.reclaimer.running.Lock()
 	db.logs.Exclusive(func(uint64) {
 		v, accounts = db.version.Load(), db.ledger.Chunks()
@@ -96,7 +98,7 @@ func (c *checker) checkSpace() (v *version, accounts threadlog.Delta) {
 	})
 	db.reclaimer.mu.Lock()
 	for _, g := range db.reclaimer.garbage {
-		if g.index == nil {
+		if g.size > 0 {
 			owners = append(owners, owner{"what a reader may pin", g.addr, g.size})
 		}
 	}
@@ -120,16 +122,16 @@ func (c *checker) checkSpace() (v *version, accounts threadlog.Delta) {
 }
 
 func (c *checker) checkTable(r *stablestore.Range, t *lst.Tree, i int) {
-	span := keys.Span{Start: t.AppendFirst(nil, i), End: t.AppendEnd(nil, i)}
+	span := t.TableSpan(i, keys.Span{})
 	note := func(err error) {
 		if err != nil {
 			c.note(fmt.Errorf("keys %.64q to %.64q: %w", span.Start, span.End[:len(span.End)-1], err))
 		}
 	}
-	if within := span.Intersect(r.Span); !bytes.Equal(within.Start, span.Start) || !bytes.Equal(within.End, span.End) {
+	if !r.Covers(span) {
 		note(fault.Corruptf("table %d reaches outside its range", t.AllTables()[i].ID))
 	}
-	if i > 0 && bytes.Compare(span.Start, t.AppendEnd(nil, i-1)) < 0 {
+	if i > 0 && bytes.Compare(span.Start, t.TableSpan(i-1, keys.Span{}).End) < 0 {
 		note(fault.Corruptf("table %d does not follow the one before it", t.AllTables()[i].ID))
 	}
 	note(t.CheckTable(i, func(rec *record.Record) error {

@@ -137,3 +137,21 @@ func TestCheckStopsWithItsContext(t *testing.T) {
 		t.Errorf("Check = %v; want only the context's error", err)
 	}
 }
+
+func TestCheckHoldsUpNoFlushWhileItWaitsForAJob(t *testing.T) {
+	r := newRunner(t, Options{}, hooks{manual: true})
+	longJob := r.newEdit(0, nil)
+	defer longJob.end()
+	ctx, cancel := context.WithCancel(t.Context())
+	checked := make(chan error)
+	go func() { checked <- r.Check(ctx) }()
+	r.await("Check waits", func(Stats) bool {
+		r.bg.mu.Lock()
+		defer r.bg.mu.Unlock()
+		return r.bg.claiming > 0
+	})
+	r.put("key", "value")
+	must(t, r.drain())
+	cancel()
+	wantRefusal(t, <-checked, context.Canceled)
+}

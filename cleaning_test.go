@@ -94,7 +94,11 @@ func TestCleaningRespectsSnapshots(t *testing.T) {
 func TestCleaningRevivesNothingThatChangesMeanwhile(t *testing.T) {
 	const records, size = 2000, 16 << 10
 	var meanwhile func()
-	r := newRunner(t, Options{}, hooks{manual: true, tracer: tableWatcher{slowMedium, &meanwhile}})
+	r := newRunner(t, Options{}, hooks{manual: true, tracer: watcher{use: pmem.UseTable, f: func() {
+		if meanwhile != nil {
+			meanwhile()
+		}
+	}}})
 	r.load(0, records, scatteredKey, size)
 	r.thinOut(records)
 	must(t, r.drain())
@@ -116,17 +120,4 @@ func TestCleaningRevivesNothingThatChangesMeanwhile(t *testing.T) {
 			r.wantAbsent(r, string(scatteredKey(i)))
 		}
 	})
-}
-
-// A tableWatcher calls *f, if it is set, before a flush, merge or cleaner persists anything.
-type tableWatcher struct {
-	logWatcher
-	f *func()
-}
-
-func (w tableWatcher) Persist(use pmem.Use, _ pmem.Addr, _ int) error {
-	if use == pmem.UseTable && *w.f != nil {
-		(*w.f)()
-	}
-	return nil
 }

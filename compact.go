@@ -3,9 +3,7 @@ package fluidkv
 import (
 	"context"
 	"errors"
-	"sync"
 
-	"github.com/fluidkv/fluidkv/internal/parallel"
 	"github.com/fluidkv/fluidkv/loadaware"
 	"github.com/fluidkv/fluidkv/pmem"
 	"github.com/fluidkv/fluidkv/stablestore"
@@ -35,7 +33,9 @@ func (db *DB) compactAll(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	db.cleaning.Lock()
+	if !db.lockCleaning(ctx) {
+		return ctx.Err()
+	}
 	defer db.cleaning.Unlock()
 	return db.squeeze(ctx)
 }
@@ -147,35 +147,4 @@ func (db *DB) warm(ctx context.Context) error {
 		return nil // only a split wants space, and it can wait
 	}
 	return err
-}
-
-// eachRange claims the ranges in order, and calls f for each on parallel workers.
-func (db *DB) eachRange(ctx context.Context, workers int, f func(*stablestore.Range) error) error {
-	var mu sync.Mutex
-	var next []byte
-	done := false
-	return parallel.Do(workers, workers, func(int) error {
-		for {
-			mu.Lock()
-			if done {
-				mu.Unlock()
-				return nil
-			}
-			r, err := db.claim(ctx, next)
-			if done = err != nil || r.End == nil; err == nil {
-				next = r.End
-			}
-			mu.Unlock()
-			if err == nil {
-				err = f(r)
-				db.unclaim(r)
-			}
-			if err != nil {
-				mu.Lock()
-				done = true
-				mu.Unlock()
-				return err
-			}
-		}
-	})
 }

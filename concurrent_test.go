@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/fluidkv/fluidkv/internal/trial"
+	"github.com/fluidkv/fluidkv/pmem"
 )
 
 // together runs each worker for a number of rounds, and the watchers over and over until the
@@ -223,7 +224,7 @@ func TestGroupsForm(t *testing.T) {
 			t.Run(fmt.Sprintf("%v/NoHorizontalBatching=%v", media, alone), func(t *testing.T) {
 				var persists atomic.Int64
 				r := newRunner(t, Options{Media: media, Tuning: Tuning{NoHorizontalBatching: alone}},
-					hooks{manual: true, tracer: logWatcher(func() { persists.Add(1); runtime.Gosched() })})
+					hooks{manual: true, tracer: watcher{use: pmem.UseLog, f: func() { persists.Add(1); runtime.Gosched() }}})
 				together(t, writers, rounds, func(writer, round int) error {
 					i := writer*rounds + round
 					return r.Put(scatteredKey(i), valueFor(i, 8))

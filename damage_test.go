@@ -15,6 +15,7 @@ import (
 )
 
 func TestFlippedBitGivesTheRightValueOrErrCorrupt(t *testing.T) {
+	skipBulk(t)
 	seed := faultSeed(t)
 	s, random := newSpecimen(t, seed), rand.New(rand.NewPCG(seed, 0))
 	dir := s.install(t)
@@ -119,4 +120,31 @@ func TestDamageUnderAnOpenStoreIsAnError(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestDamagedRangeIsLeftAloneAndSlowsNoWriter(t *testing.T) {
+	const records = 6000
+	r := newRunner(t, Options{}, hooks{})
+	r.load(0, records, ascendingKey, 4000)
+	r.compact()
+	tables := r.version.Load().ranges.All[0].Stable().AllTables()
+	flipBit(t, r.dir, int64(tables[len(tables)-1].Addr)+600, 0)
+	for i := range records / 2 {
+		if i%4 != 0 {
+			must(t, r.Delete(ascendingKey(i)))
+		}
+	}
+	r.await("the cleaner has met the damage", func(s Stats) bool { return errors.Is(s.BackgroundError, ErrCorrupt) })
+	for range 40 {
+		r.load(0, 1, ascendingKey, 8)
+		must(t, r.drain())
+	}
+	r.await("no work is due, now or later", func(Stats) bool {
+		r.bg.mu.Lock()
+		defer r.bg.mu.Unlock()
+		r.bg.errs[compactWork] = nil // as after any job on a sound range
+		r.startJobs()
+		return r.nextDeadline() == 0 && !r.bg.chores[cleanChore] && r.bg.backlog.Load() == 0
+	})
+	must(t, r.Close())
 }

@@ -29,13 +29,13 @@ type DB struct {
 	_       [cpu.LineSize]byte
 
 	dir      string
-	log      *slog.Logger
+	logger   *slog.Logger
 	folder   *pmem.Folder
 	manifest *manifest.Manifest
 	ledger   *threadlog.Ledger
 
-	// The locks, in their order. A range is claimed after cleaning and before the rest.
-	// The logs' locks come after committing, and before reclaimer.mu.
+	// The order of the locks: cleaning, a range's claim, the next four, then bg.mu or
+	// reclaimer.running, then those of threadlog. Leaves: reclaimer.mu, aids.mu and calls.mu.
 	cleaning   sync.Mutex   // one pass over all ranges at a time
 	freezing   sync.Mutex   // one goroutine at a time paces the writers or freezes
 	flushing   sync.Mutex   // a flush, or a change to the bounds of the ranges
@@ -126,7 +126,7 @@ func (db *DB) stop() (err error) {
 	}
 	db.stopBackground()
 	db.calls.Wait()
-	db.fast.Freeze(nil, func() {})
+	db.fast.Stop()
 	if !db.cfg.ReadOnly {
 		err = db.logs.Close()
 	}

@@ -7,6 +7,7 @@ import (
 )
 
 func TestDeletingEverythingShrinksTheFiles(t *testing.T) {
+	skipBulk(t)
 	const small, large = 50_000, 5000
 	for name, deleteAll := range map[string]func(*runner){
 		"by range": func(r *runner) { must(r.t, r.DeleteRange(nil, nil)) },
@@ -32,6 +33,7 @@ func TestDeletingEverythingShrinksTheFiles(t *testing.T) {
 }
 
 func TestDeleteRangeCostsTheSameForAnyNumberOfKeys(t *testing.T) {
+	skipBulk(t)
 	const records = 100_000
 	r := newRunner(t, Options{}, hooks{manual: true, rangeSize: 256 << 10})
 	r.load(0, records, ascendingKey, 8)

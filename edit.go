@@ -73,6 +73,9 @@ func (e *edit) commit(replace func(*stablestore.Ranges) (from, to int, with []*s
 		return err
 	}
 	e.committed = true
+	for _, t := range deadTrees {
+		dead = append(dead, garbage{born: t.ID, heap: t.IndexCost})
+	}
 	db.publish(func(s *stages) {
 		if s.ranges = ranges; e.flushed != nil {
 			s.frozen = s.frozen[:len(s.frozen)-1]

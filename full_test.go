@@ -9,6 +9,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/fluidkv/fluidkv/internal/trial"
 	"github.com/fluidkv/fluidkv/pmem"
 )
 
@@ -41,6 +42,7 @@ func fillSmallDisk(t *testing.T, dir string, opts Options, h hooks, reopen bool)
 }
 
 func TestFullStoreCanBeEmptiedAndRefilled(t *testing.T) {
+	skipBulk(t)
 	t.Run("MaxSize", func(t *testing.T) {
 		fillSmallDisk(t, fastDir(t), Options{Media: MediaEmulatedPM, MaxSize: smallDisk}, hooks{}, true)
 	})
@@ -51,6 +53,7 @@ func TestFullStoreCanBeEmptiedAndRefilled(t *testing.T) {
 
 // Small values live in tables, so it is flushes and compactions that must find room.
 func TestStoreFullOfSmallValuesCanBeEmptied(t *testing.T) {
+	skipBulk(t)
 	dir, opts := fastDir(t), Options{Media: MediaEmulatedPM, MaxSize: leastMaxSize}
 	db, f := openTest(t, dir, opts, hooks{}), &filler{size: 104}
 	full := f.fill(t, db, math.MaxInt)
@@ -127,6 +130,7 @@ func TestPutsCannotUseTheRoomKeptForDeletions(t *testing.T) {
 
 // Whatever has filled a store, it can always be emptied.
 func TestFullStoreNeverRefusesADeletion(t *testing.T) {
+	skipBulk(t)
 	first := faultSeed(t)
 	for seed := first; seed < first+uint64(scaled(2, 30)); seed++ {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
@@ -207,4 +211,30 @@ func TestCompactCutsUpARangeThatHasNoRoomToMerge(t *testing.T) {
 		t.Errorf("%d records are still buffered, in %d ranges", s.BufferStore.Records, s.Ranges)
 	}
 	f.verify(t, db)
+}
+
+// A write that is taken must leave room for its own flush, or the store could never delete again.
+func TestNoWriteIsTakenThatCouldNotBeFlushed(t *testing.T) {
+	skipBulk(t)
+	for _, c := range []struct{ records, keySize, valueSize int }{{350_000, 16, 100}, {100_000, 16, 100}, {1500, 9000, 0}, {1, 9000, 0}, {1000, 140, 128}} {
+		r, random := newRunner(t, Options{MaxSize: 64 << 20, MemoryBudget: defaultBudget}, hooks{}), trial.Rand(t)
+		var err error
+		for b := new(Batch); err == nil; err = r.Apply(b) {
+			for b.Reset(); b.Len() < c.records; {
+				b.Put(trial.Bytes(random, c.keySize), make([]byte, c.valueSize))
+			}
+		}
+		trial.Is(t, err, ErrNoSpace)
+		if err := errors.Join(r.DeleteRange(nil, nil), r.Compact(t.Context()), r.Put(nil, nil), r.Close()); err != nil {
+			t.Errorf("after batches of %+v: %v", c, err)
+		}
+	}
+}
+
+func TestRefusedValueLeavesTheFileSystemFree(t *testing.T) {
+	r := newRunner(t, Options{}, hooks{manual: true, tracer: newQuota(40 << 20)})
+	for range 2 {
+		trial.Is(t, r.Put(nil, make([]byte, 48<<20)), ErrNoSpace)
+		r.atMost("space", r.Stats().SpaceUsed, 1<<20)
+	}
 }

@@ -2,25 +2,55 @@ package fluidkv
 
 import (
 	"context"
+	"fmt"
+	"math/rand/v2"
 	"os"
 	"testing"
 
+	"github.com/fluidkv/fluidkv/internal/trial"
 	"github.com/fluidkv/fluidkv/loadaware"
 )
 
-// soak says that random tests should run long.
-var soak = os.Getenv("FLUIDKV_SOAK") != ""
+var (
+	soak = trial.Soak()
+	must = trial.Must
+)
 
-// tester is what testing.T and rapid.T share.
-type tester interface {
-	Helper()
-	Fatalf(format string, args ...any)
+// scaled returns quick, or long in the soak.
+func scaled(quick, long int) int {
+	if soak {
+		return long
+	}
+	return quick
 }
 
-func must(t tester, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatalf("%v", err)
+// sized returns n, more in the soak and less under the race detector.
+func sized(n int) int {
+	if trial.Raced() {
+		return n / 4
+	}
+	return scaled(n, 4*n)
+}
+
+// skipBulk spares the race detector a test that takes it long, and has no concurrency that
+// other tests lack.
+func skipBulk(t *testing.T) {
+	if trial.Raced() {
+		t.Skip("too slow under the race detector")
+	}
+}
+
+// faultSeed returns the seed of a test of faults. It is fixed, except in a soak.
+func faultSeed(t *testing.T) uint64 { return trial.Seed(t, uint64(scaled(1, int(rand.Int32())))) }
+
+// inEachMode runs test for each medium that any machine has, and each durability.
+func inEachMode(t *testing.T, test func(*testing.T, Options)) {
+	for _, media := range []Media{MediaEmulatedPM, MediaFile} {
+		for _, durability := range []Durability{Durable, Buffered} {
+			t.Run(fmt.Sprint(media, "-", durability), func(t *testing.T) {
+				test(t, Options{Media: media, Durability: durability, MemoryBudget: leastBudget})
+			})
+		}
 	}
 }
 

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"os"
 	"slices"
-	"strconv"
 	"sync/atomic"
 	"testing"
 
@@ -18,41 +16,6 @@ import (
 	"github.com/fluidkv/fluidkv/internal/record"
 	"github.com/fluidkv/fluidkv/threadlog"
 )
-
-// faultSeed returns the seed of a test of faults. It is fixed, except in a soak, and
-// FLUIDKV_SEED overrides it.
-func faultSeed(t *testing.T) uint64 {
-	seed := uint64(1)
-	if soak {
-		seed = uint64(rand.Uint32())
-	}
-	if text := os.Getenv("FLUIDKV_SEED"); text != "" {
-		var err error
-		seed, err = strconv.ParseUint(text, 10, 64)
-		must(t, err)
-	}
-	t.Logf("FLUIDKV_SEED=%d", seed)
-	return seed
-}
-
-// scaled returns how often a test repeats.
-func scaled(quick, long int) int {
-	if soak {
-		return long
-	}
-	return quick
-}
-
-// inEachMode runs test for each medium that any machine has, and each durability.
-func inEachMode(t *testing.T, test func(*testing.T, Options)) {
-	for _, media := range []Media{MediaEmulatedPM, MediaFile} {
-		for _, durability := range []Durability{Durable, Buffered} {
-			t.Run(fmt.Sprint(media, "-", durability), func(t *testing.T) {
-				test(t, Options{Media: media, Durability: durability, MemoryBudget: leastBudget})
-			})
-		}
-	}
-}
 
 // holdings are the keys and values in a store.
 type holdings map[string][]byte

@@ -14,7 +14,7 @@ import (
 type IterOptions struct {
 	Lower  []byte // inclusive
 	Upper  []byte // exclusive; nil is unbounded, and an empty one selects nothing
-	Prefix []byte
+	Prefix []byte // only keys that start with it
 }
 
 // An Iterator walks the keys of one point in time, in either direction, and judges expiry by
@@ -68,10 +68,10 @@ func (it *Iterator) First() bool { return it.seek(keys.Span{}, false) }
 // Last moves to the greatest key.
 func (it *Iterator) Last() bool { return it.seek(keys.Span{}, true) }
 
-// SeekGE moves to the least key that is at least key.
+// SeekGE moves to the least key within the bounds that is at least key.
 func (it *Iterator) SeekGE(key []byte) bool { return it.seek(keys.Span{Start: key}, false) }
 
-// SeekLT moves to the greatest key that is less than key.
+// SeekLT moves to the greatest key within the bounds that is less than key.
 func (it *Iterator) SeekLT(key []byte) bool {
 	if key == nil {
 		key = []byte{} // a key, not a missing bound
@@ -132,8 +132,8 @@ func (it *Iterator) ExpiresAt() time.Time {
 	return time.Unix(0, it.expiry)
 }
 
-// All yields every key and value from the first on, under the terms of Key. Check
-// [Iterator.Err] afterwards.
+// All yields every key and value from the first on, wherever the iterator was, under the terms
+// of Key. It does not close the iterator. Check [Iterator.Err] afterwards.
 func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
 		for ok := it.First(); ok && yield(it.Key(), it.Value()); {

@@ -13,15 +13,18 @@ import (
 // clean is one pass of log cleaning, which goes after want dead bytes. It returns how many it
 // freed. The caller holds db.cleaning.
 func (db *DB) clean(ctx context.Context, want int64, workers int) (gained int64, err error) {
-	// The victims are freed only after the pass, so their live values need room twice.
 	live, dead := db.ledger.Usage()
-	room := int(max(live/8/pmem.ChunkSize, 6))
-	forTables := int(db.version.Load().ranges.Largest/pmem.ChunkSize) + 1
 	if dead < pmem.ChunkSize {
 		return 0, nil
 	}
-	room = min(room, db.pool.Spares(room+forTables)-forTables)
-	cleaner := db.ledger.NewCleaner(want, int64(room)*threadlog.CleanerFill)
+	// The victims are freed only after the pass, so their live values need room twice.
+	cleaner := db.ledger.NewCleaner(want, int(max(live/8/pmem.ChunkSize, 6)))
+	if cleaner != nil {
+		forTables := int(db.version.Load().ranges.Largest/pmem.ChunkSize) + 1
+		if room := db.pool.Spares(cleaner.Needs+forTables) - forTables; room < cleaner.Needs {
+			cleaner = db.ledger.NewCleaner(want, room)
+		}
+	}
 	if cleaner == nil {
 		return 0, nil
 	}
@@ -29,7 +32,7 @@ func (db *DB) clean(ctx context.Context, want int64, workers int) (gained int64,
 		if r.Buffered.ValueBytes+r.Stable().ValueBytes == 0 {
 			return nil
 		}
-		return db.merge(ctx, r, 0, len(r.Trees), cleaner, false)
+		return db.noteDamage(r, db.merge(ctx, r, 0, len(r.Trees), cleaner, false))
 	})
 	db.working.RLock()
 	db.publish(func(*stages) {}, chunkGarbage(cleaner.Close()))

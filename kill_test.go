@@ -98,7 +98,7 @@ func TestKillLosesNoAcknowledgedWrite(t *testing.T) {
 	seed := faultSeed(t)
 	random := rand.New(rand.NewPCG(seed, 0))
 	const killsPerStore = 5
-	for store := range uint64(scaled(20, 200) / killsPerStore) {
+	for store := range uint64(scaled(sized(20), 200) / killsPerStore) {
 		v := victim{Dir: fastDir(t), Media: []Media{MediaFile, MediaEmulatedPM}[store%2], Durability: Durability(store / 2 % 2), Seed: seed + store}
 		var histories [killWriters]*history
 		for i := range histories {

@@ -18,6 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/internal/trial"
 	"github.com/fluidkv/fluidkv/loadaware"
 )
 
@@ -294,7 +295,7 @@ func (m *machine) Get(t *rapid.T) {
 	checkGet(t, r, want, m.someKey(t))
 }
 
-func checkGet(t tester, r reader, m model, key []byte) {
+func checkGet(t trial.T, r reader, m model, key []byte) {
 	want, present := m.get(key)
 	got, err := r.Get(key)
 	if present && (err != nil || got == nil || !bytes.Equal(got, want.value)) || !present && !errors.Is(err, ErrNotFound) {
@@ -347,7 +348,7 @@ func (m *machine) Iterate(t *rapid.T) {
 	must(t, it.Close())
 }
 
-func checkPlace(t tester, it *Iterator, ok bool, records []modelRecord, at int) {
+func checkPlace(t trial.T, it *Iterator, ok bool, records []modelRecord, at int) {
 	t.Helper()
 	must(t, it.Err())
 	if at < 0 || at >= len(records) {
@@ -365,7 +366,7 @@ func checkPlace(t tester, it *Iterator, ok bool, records []modelRecord, at int) 
 	}
 }
 
-func checkAll(t tester, r reader, m model) {
+func checkAll(t trial.T, r reader, m model) {
 	records := m.selected(IterOptions{})
 	it, err := r.NewIterator(nil)
 	must(t, err)
@@ -394,7 +395,7 @@ func (m *machine) Check(t *rapid.T) { must(t, m.db.Stats().BackgroundError) }
 
 func TestAgreesWithModel(t *testing.T) {
 	if checks := flag.Lookup("rapid.checks"); checks.Value.String() == checks.DefValue {
-		must(t, errors.Join(checks.Value.Set(strconv.Itoa(map[bool]int{false: 12, true: 400}[soak])), flag.Set("rapid.steps", "60")))
+		must(t, errors.Join(checks.Value.Set(strconv.Itoa(scaled(sized(12), 400))), flag.Set("rapid.steps", "60")))
 	}
 	media := []Media{MediaFile, MediaEmulatedPM}
 	if db := openTest(t, t.TempDir(), Options{}, hooks{}); db.Stats().Media == MediaPM {

@@ -43,10 +43,12 @@ func onSmallDisk(t *testing.T, test func(dir string)) {
 }
 
 func TestFullFileSystemCanBeEmptiedAndRefilled(t *testing.T) {
+	skipBulk(t)
 	onSmallDisk(t, func(dir string) { fillSmallDisk(t, filepath.Join(dir, "store"), Options{}, hooks{}, true) })
 }
 
 func TestFileSystemThatOthersFill(t *testing.T) {
+	skipBulk(t)
 	onSmallDisk(t, func(dir string) {
 		for _, media := range []Media{MediaFile, MediaEmulatedPM} {
 			store, ballast := filepath.Join(dir, "store"), filepath.Join(dir, "ballast")

@@ -3,7 +3,6 @@ package fluidkv
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 
 	"github.com/fluidkv/fluidkv/manifest"
 	"github.com/fluidkv/fluidkv/pmem"
@@ -32,24 +31,6 @@ func open(dir string, opts *Options, h hooks) (db *DB, err error) {
 		return err
 	})
 	return db, err
-}
-
-// build creates a store in dir, and fills it. The folder holds no store until all of it is
-// durable.
-func build(dir string, opts *Options, fill func(*DB) error) error {
-	if opts != nil && (opts.ReadOnly || opts.MustExist) {
-		return fmt.Errorf("create %s: a new store cannot be ReadOnly or MustExist", dir)
-	}
-	return inFolder("create", dir, opts, hooks{}, func(folder *pmem.Folder, cfg config, exists bool) error {
-		if exists {
-			return fmt.Errorf("a store is there already: %w", fs.ErrExist)
-		}
-		cfg.Durability = Buffered // nothing is acknowledged before the end
-		if err := create(folder, dir, cfg, fill); err != nil {
-			return err
-		}
-		return folder.Unlock()
-	})
 }
 
 // inFolder checks the options, locks dir and calls f. If anything fails it leaves the folder

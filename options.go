@@ -8,8 +8,8 @@ import (
 // Options configure [Open]. The zero value is durable and verifies checksums.
 type Options struct {
 	// MemoryBudget is the anonymous memory that the store may use, in bytes. Mapped files
-	// do not count. The least is 8 MiB. The default is 256 MiB or, in a container, a quarter
-	// of the memory limit if that is less.
+	// do not count. The least is 8 MiB. The default is 256 MiB or, in a Linux container, a
+	// quarter of the memory limit if that is less.
 	MemoryBudget int64
 
 	// MaxSize caps the store's files, in bytes. The least is 32 MiB. Zero lets them grow
@@ -37,7 +37,8 @@ type Options struct {
 	Tuning Tuning
 }
 
-// Tuning holds the knobs that the papers' experiments turn. Zero is automatic.
+// Tuning is for experiments: each field turns off or fixes something that the store otherwise
+// works out for itself. Leave it zero.
 type Tuning struct {
 	// BufferTrees fixes how many buffer-trees a key range gathers before it is compacted,
 	// from 1 to 64, and so turns the load-aware controller off.

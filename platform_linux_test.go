@@ -8,12 +8,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
-	"slices"
 	"strconv"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fluidkv/fluidkv/internal/trial"
 )
 
 // inOwnProcess reports whether the test runs in a process of its own. If not, it runs it in
@@ -24,7 +24,7 @@ func inOwnProcess(t *testing.T, command string) bool {
 	if os.Getenv(marker) == t.Name() {
 		return true
 	}
-	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if trial.Raced() {
 		t.Skip("the race detector takes memory and address space of its own")
 	}
 	self, err := os.Executable()

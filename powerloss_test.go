@@ -25,6 +25,7 @@ var situations = []string{
 }
 
 func TestPowerLossKeepsEveryPromise(t *testing.T) {
+	skipBulk(t)
 	first := faultSeed(t)
 	inEachMode(t, func(t *testing.T, opts Options) {
 		images, met := 0, make(map[string]bool)
@@ -109,6 +110,7 @@ func (r *rig) writeTogether() error {
 }
 
 func TestOneSeedGivesTheSameCrashImages(t *testing.T) {
+	skipBulk(t)
 	seed := faultSeed(t)
 	inEachMode(t, func(t *testing.T, opts Options) {
 		var digests [2][]uint64
@@ -126,6 +128,7 @@ func TestOneSeedGivesTheSameCrashImages(t *testing.T) {
 }
 
 func TestSimulatorCatchesDroppedPersists(t *testing.T) {
+	skipBulk(t)
 	seed := faultSeed(t)
 	inEachMode(t, func(t *testing.T, opts Options) {
 		for _, dropped := range []pmem.Use{pmem.UseLog, pmem.UseTable, pmem.UseManifest, pmem.UseSpace} {

@@ -15,6 +15,7 @@ import (
 
 // A quota makes any folder a file system of limited size, for one pool.
 type quota struct {
+	deafTracer
 	mu    sync.Mutex
 	limit int64
 	slots map[pmem.Addr]bool // those with blocks
@@ -62,13 +63,6 @@ func (q *quota) Truncate(size int64) {
 	defer q.mu.Unlock()
 	maps.DeleteFunc(q.slots, func(at pmem.Addr, _ bool) bool { return int64(at) >= size })
 }
-
-func (*quota) Persist(pmem.Use, pmem.Addr, int) error { return nil }
-func (*quota) Store(pmem.Addr, []byte)                {}
-func (*quota) Sync(pmem.Use) error                    { return nil }
-func (*quota) Create(string)                          {}
-func (*quota) Rename(_, _ string)                     {}
-func (*quota) SyncDir() error                         { return nil }
 
 // A filler writes numbered values of one size, under scattered keys.
 type filler struct {

@@ -11,7 +11,7 @@ import (
 	"github.com/fluidkv/fluidkv/threadlog"
 )
 
-// garbage is space in the pool, or an index, that the current version does not need. It is
+// garbage is space in the pool, or memory, that the current version does not need. It is
 // pinned only by versions from its lifetime, so an old snapshot keeps what it sees and no more.
 type garbage struct {
 	born  uint64 // an ID
@@ -19,6 +19,7 @@ type garbage struct {
 	addr  pmem.Addr
 	size  int
 	index *faststore.Index
+	heap  int64 // a tree's table index, which the collector frees
 }
 
 func chunkGarbage(freed []threadlog.Freed) (dead []garbage) {
@@ -29,10 +30,10 @@ func chunkGarbage(freed []threadlog.Freed) (dead []garbage) {
 }
 
 type reclaimer struct {
-	running sync.Mutex  // one pass at a time; it comes before the logs' locks
+	running sync.Mutex  // one pass at a time
 	due     atomic.Bool // a retired version has lost a pin
 
-	mu      sync.Mutex // a leaf; also orders the versions
+	mu      sync.Mutex // also orders the versions
 	retired []*version
 	garbage []garbage
 	aids    []*arena.Arena // dropped from their trees
@@ -68,7 +69,7 @@ func (db *DB) reclaim() {
 			kept = append(kept, g)
 		case g.index != nil:
 			g.index.Free()
-		default:
+		case g.size > 0:
 			db.pool.Free(g.addr, g.size)
 		}
 	}
@@ -86,7 +87,7 @@ func (db *DB) pinnedBytes() (memory, space int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, g := range r.garbage {
-		if space += int64(g.size); g.index != nil {
+		if space, memory = space+int64(g.size), memory+g.heap; g.index != nil {
 			memory += g.index.Memory()
 		}
 	}

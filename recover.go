@@ -13,7 +13,7 @@ import (
 )
 
 // recoverStore starts a DB on pool, which it closes on failure. It reads the manifest and the
-// unflushed logs, and no table.
+// unflushed logs, and no table. A pool that is not yet published is a draft being filled.
 func recoverStore(folder *pmem.Folder, pool *pmem.Pool, dir string, cfg config, published bool) (*DB, error) {
 	db, err := load(pool, dir, cfg)
 	if err != nil {
@@ -30,7 +30,7 @@ func recoverStore(folder *pmem.Folder, pool *pmem.Pool, dir string, cfg config, 
 
 // load rebuilds the table indexes and the account of chunks from the manifest.
 func load(pool *pmem.Pool, dir string, cfg config) (*DB, error) {
-	db := &DB{pool: pool, dir: dir, cfg: cfg, readers: gate.New(), log: cfg.Logger.With("store", dir)}
+	db := &DB{pool: pool, dir: dir, cfg: cfg, readers: gate.New(), logger: cfg.Logger.With("store", dir)}
 	m, items, err := manifest.Open(pool)
 	if err != nil {
 		return nil, err
@@ -134,6 +134,6 @@ func (db *DB) replay(replay *faststore.Replay) error {
 	db.counters.flushes.Store(0)
 	db.counters.tableBytes.Store(0)
 	db.shedAids() // it warns of a budget that is too small
-	db.log.Info("opened", "media", Media(db.pool.Media()), "replayed", unflushed)
+	db.logger.Info("opened", "media", Media(db.pool.Media()), "replayed", unflushed)
 	return nil
 }

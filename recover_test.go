@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -19,20 +20,19 @@ import (
 	"github.com/fluidkv/fluidkv/pmem"
 )
 
-// folderDigest changes with the name, the contents or the time of any file in dir.
+// folderDigest changes with any name under dir, and with the contents or the time of any file.
 func folderDigest(t *testing.T, dir string) uint64 {
-	entries, err := os.ReadDir(dir)
-	must(t, err)
 	h := xxhash.New()
-	for _, e := range entries {
+	must(t, filepath.WalkDir(dir, func(path string, e fs.DirEntry, err error) error {
+		if fmt.Fprintln(h, path); err != nil || e.IsDir() {
+			return err
+		}
 		info, err := e.Info()
 		must(t, err)
-		fmt.Fprint(h, e.Name(), info.Size(), info.ModTime().UnixNano())
-		f, err := os.Open(filepath.Join(dir, e.Name()))
-		must(t, err)
-		_, err = io.Copy(h, f)
-		must(t, errors.Join(err, f.Close()))
-	}
+		data, err := os.ReadFile(path)
+		fmt.Fprintln(h, info.ModTime().UnixNano(), xxhash.Sum64(data))
+		return err
+	}))
 	return h.Sum64()
 }
 

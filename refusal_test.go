@@ -5,14 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
 )
 
 // wantRefusal checks that err is of a kind, if one is given, and has all the words.
@@ -31,22 +28,9 @@ func wantRefusal(t *testing.T, err, kind error, words ...string) {
 // wantUntouched checks that f adds, removes and changes no file or folder under root.
 func wantUntouched(t *testing.T, root string, f func()) {
 	t.Helper()
-	list := func() map[string]uint64 {
-		sums := make(map[string]uint64)
-		must(t, filepath.WalkDir(root, func(path string, e fs.DirEntry, err error) error {
-			var data []byte
-			if err == nil && !e.IsDir() {
-				data, err = os.ReadFile(path)
-			}
-			sums[path] = xxhash.Sum64(data)
-			return err
-		}))
-		return sums
-	}
-	before := list()
-	f()
-	if after := list(); !maps.Equal(before, after) {
-		t.Errorf("the files were %v, and are now %v", before, after)
+	before := folderDigest(t, root)
+	if f(); folderDigest(t, root) != before {
+		t.Errorf("the files under %s have changed", root)
 	}
 }
 

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"log/slog"
 	"runtime"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -46,18 +45,6 @@ func newRunner(t *testing.T, opts Options, h hooks) *runner {
 	}
 	r.DB = openTest(t, fastDir(t), r.opts, r.hooks)
 	return r
-}
-
-// sized returns n, more in the soak and less under the race detector.
-func sized(n int) int {
-	info, ok := debug.ReadBuildInfo()
-	switch {
-	case ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}):
-		return n / 4
-	case soak:
-		return 4 * n
-	}
-	return n
 }
 
 func ascendingKey(i int) []byte { return binary.BigEndian.AppendUint64(nil, uint64(i)) }
@@ -223,25 +210,33 @@ func (b *logBuffer) count(s string) int {
 	return strings.Count(b.text.String(), s)
 }
 
-// A logWatcher is a tracer that calls itself before each fence or sync of a log.
-type logWatcher func()
+// A watcher is a tracer that calls f before each fence or sync of one use.
+type watcher struct {
+	deafTracer
+	use pmem.Use
+	f   func()
+}
 
-// slowMedium lets others run during each persist, as they would on a real medium.
-var slowMedium = logWatcher(runtime.Gosched)
+// slowMedium lets others run during each persist of a log, as they would on a real medium.
+var slowMedium = watcher{use: pmem.UseLog, f: runtime.Gosched}
 
-func (f logWatcher) Persist(use pmem.Use, _ pmem.Addr, _ int) error { return f.Sync(use) }
+func (w watcher) Persist(use pmem.Use, _ pmem.Addr, _ int) error { return w.Sync(use) }
 
-func (f logWatcher) Sync(use pmem.Use) error {
-	if use == pmem.UseLog {
-		f()
+func (w watcher) Sync(use pmem.Use) error {
+	if use == w.use {
+		w.f()
 	}
 	return nil
 }
 
-func (logWatcher) Store(pmem.Addr, []byte)       {}
-func (logWatcher) Allocate(pmem.Addr, int) error { return nil }
-func (logWatcher) Punch(pmem.Addr, int)          {}
-func (logWatcher) Truncate(int64)                {}
-func (logWatcher) Create(string)                 {}
-func (logWatcher) Rename(_, _ string)            {}
-func (logWatcher) SyncDir() error                { return nil }
+type deafTracer struct{}
+
+func (deafTracer) Persist(pmem.Use, pmem.Addr, int) error { return nil }
+func (deafTracer) Sync(pmem.Use) error                    { return nil }
+func (deafTracer) Store(pmem.Addr, []byte)                {}
+func (deafTracer) Allocate(pmem.Addr, int) error          { return nil }
+func (deafTracer) Punch(pmem.Addr, int)                   {}
+func (deafTracer) Truncate(int64)                         {}
+func (deafTracer) Create(string)                          {}
+func (deafTracer) Rename(_, _ string)                     {}
+func (deafTracer) SyncDir() error                         { return nil }

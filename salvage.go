@@ -24,19 +24,19 @@ type SalvageReport struct {
 	Records int64
 	// Suspect holds the keys that may be missing, out of date or back from a deletion.
 	// The ranges are sorted and disjoint. All other keys are exactly as they were.
-	Suspect []KeyRange
+	Suspect []SuspectRange
 }
 
-// A KeyRange is the keys in [Start, End), and the damage that touches them.
-type KeyRange struct {
+// A SuspectRange is the keys in [Start, End), and the damage that touches them.
+type SuspectRange struct {
 	Start []byte
 	End   []byte // nil is unbounded
 	Cause string
 }
 
 // Salvage copies what can still be read from the store in src, which it does not change, to
-// a new store in dst, which it opens with opts. It fails if src has no readable manifest, or
-// dst holds anything. If it fails, it leaves no store in dst.
+// a new store in dst, under the terms of [Restore]. It fails if src has no readable manifest,
+// or a writer has it open. If it fails, it leaves no store in dst.
 func Salvage(ctx context.Context, src, dst string, opts *Options) (SalvageReport, error) {
 	var s salvager
 	err := inFolder("salvage", src, &Options{ReadOnly: true}, hooks{}, func(folder *pmem.Folder, cfg config, _ bool) error {
@@ -48,7 +48,7 @@ func Salvage(ctx context.Context, src, dst string, opts *Options) (SalvageReport
 			return errors.Join(err, pool.Close())
 		}
 		if err = s.replay(); err == nil {
-			err = build(dst, opts, func(db *DB) error { return s.copyTo(ctx, db) })
+			err = build(dst, opts, func(l *loader) error { return s.copyTo(ctx, l) })
 		}
 		if err := errors.Join(err, s.src.release()); err != nil {
 			return err
@@ -64,13 +64,12 @@ func Salvage(ctx context.Context, src, dst string, opts *Options) (SalvageReport
 type salvager struct {
 	src     *DB
 	records int64
-	suspect []KeyRange
-	batch   Batch
+	suspect []SuspectRange
 	value   []byte
 }
 
 func (s *salvager) distrust(span keys.Span, cause error) {
-	s.suspect = append(s.suspect, KeyRange{span.Start, span.End, cause.Error()})
+	s.suspect = append(s.suspect, SuspectRange{span.Start, span.End, cause.Error()})
 }
 
 // replay reads the sound records of the logs. A damaged one could have had any key.
@@ -91,17 +90,17 @@ func (s *salvager) replay() error {
 	return s.src.replay(replay)
 }
 
-func (s *salvager) copyTo(ctx context.Context, dst *DB) error {
+func (s *salvager) copyTo(ctx context.Context, dst *loader) error {
 	v := s.src.version.Load()
 	for _, r := range v.ranges.All {
 		if err := s.copyRange(ctx, v, r, dst); err != nil {
 			return err
 		}
 	}
-	return dst.Apply(&s.batch)
+	return nil
 }
 
-func (s *salvager) copyRange(ctx context.Context, v *version, r *stablestore.Range, dst *DB) error {
+func (s *salvager) copyRange(ctx context.Context, v *version, r *stablestore.Range, dst *loader) error {
 	var sources []merge.Source
 	for x := range v.indexes {
 		sources = append(sources, x.Source())
@@ -113,37 +112,33 @@ func (s *salvager) copyRange(ctx context.Context, v *version, r *stablestore.Ran
 	if err := merger.Seek(sources, r.Span, false, 0); err != nil {
 		return err
 	}
-	const batchBytes = 256 << 10
 	for now := s.src.cfg.now(); ; {
 		run, err := merger.Next()
 		if err = errors.Join(err, ctx.Err()); err != nil || len(run) == 0 {
 			return err
 		}
 		for _, rec := range run {
-			if rec.Kind != record.Tombstone && !rec.Kind.Expired(rec.Value, now) {
-				s.add(&rec)
+			if rec.Kind == record.Tombstone || rec.Kind.Expired(rec.Value, now) {
+				continue
 			}
-			if s.batch.ops.Cost().LogBytes >= batchBytes {
-				if err := dst.Apply(&s.batch); err != nil {
-					return err
-				}
-				s.batch.Reset()
+			if err := s.copyRecord(&rec, dst); err != nil {
+				return err
 			}
 		}
 	}
 }
 
-func (s *salvager) add(r *record.Record) {
+func (s *salvager) copyRecord(r *record.Record, dst *loader) error {
 	if err := s.readValue(r); err != nil {
 		s.distrust(keys.Span{Start: bytes.Clone(r.Key), End: keys.Successor(r.Key)}, err)
-		return
+		return nil
 	}
 	var until time.Time
 	if expiry, _ := r.Kind.Split(r.Value); expiry != 0 {
 		until = time.Unix(0, expiry)
 	}
-	s.batch.PutUntil(r.Key, s.value, until)
 	s.records++
+	return dst.put(r.Key, s.value, until)
 }
 
 func (s *salvager) readValue(r *record.Record) (err error) {
@@ -154,14 +149,14 @@ func (s *salvager) readValue(r *record.Record) (err error) {
 
 // report joins the suspect ranges that overlap.
 func (s *salvager) report() SalvageReport {
-	slices.SortStableFunc(s.suspect, func(a, b KeyRange) int { return bytes.Compare(a.Start, b.Start) })
+	slices.SortStableFunc(s.suspect, func(a, b SuspectRange) int { return bytes.Compare(a.Start, b.Start) })
 	spans := make([]keys.Span, len(s.suspect))
 	for i, r := range s.suspect {
 		spans[i] = keys.Span{Start: r.Start, End: r.End}
 	}
 	report, rest := SalvageReport{Records: s.records}, s.suspect
 	for _, span := range keys.Union(spans) {
-		joined, n := KeyRange{span.Start, span.End, rest[0].Cause}, 0
+		joined, n := SuspectRange{span.Start, span.End, rest[0].Cause}, 0
 		for ; len(rest) > 0 && span.Contains(rest[0].Start); rest = rest[1:] {
 			n++
 		}

@@ -165,7 +165,7 @@ func (s *scanner) enterRange() error {
 		}
 		for i, t := range s.keyRange.Trees {
 			if i == len(s.trees) {
-				s.trees = append(s.trees, guard(s, &lst.Cursor{Copying: true}))
+				s.trees = append(s.trees, guard(s, &lst.Cursor{Reader: true}))
 			}
 			s.trees[i].cursor.Reset(t)
 			s.sources = append(s.sources, s.trees[i])

@@ -4,13 +4,16 @@ import (
 	"context"
 	"time"
 
+	"github.com/fluidkv/fluidkv/lst"
 	"github.com/fluidkv/fluidkv/pmem"
+	"github.com/fluidkv/fluidkv/threadlog"
 )
 
 const (
 	// A store below smallStore keeps no reserve, so that many of them take little.
 	smallStore = 2 << 20
-	// The reserve's chunks, beside those for tables:
+	// The reserve's chunks, beside those that the sizes of the stages call for:
+	tableChunks   = 1
 	cleanerChunks = 2
 	deleteChunks  = 2
 	// rescueTime bounds what a put spends on making room before it reports ErrNoSpace.
@@ -20,20 +23,27 @@ const (
 // reserve returns how many free chunks, with their blocks, a write must leave. After puts they
 // let a full store flush, compact its largest range, clean and take deletions. Deletions leave
 // only what their own flush needs, since that frees their logs again.
-func (db *DB) reserve(puts bool) int {
-	if db.pool.Allocated() < smallStore {
-		return 0
+func (db *DB) reserve(cost threadlog.Cost) int {
+	own := int(lst.MostBytes(int64(cost.Ops), int64(cost.Stored)) / pmem.ChunkSize)
+	if db.pool.Allocated() < smallStore && cost.LogBytes < smallStore {
+		return own
 	}
-	v, inUse := db.version.Load(), int(db.pool.InUse()/pmem.ChunkSize)
+	v, inUse := db.version.Load(), int((db.pool.InUse()+int64(cost.LogBytes))/pmem.ChunkSize)
 	flush := int64(len(v.ranges.All)) * pmem.SlotSize
 	for x := range v.indexes {
-		flush += min(x.Memory(), x.LogBytes())
+		const leastHeader = 16 // of a record, in a log or in the index
+		held, n := min(x.Memory(), x.LogBytes()), x.Records()
+		flush += max(held, lst.MostBytes(n, max(held-leastHeader*n, 0)))
 	}
-	if !puts {
-		return int(flush/pmem.ChunkSize) + min(inUse/3, 1)
+	if !cost.Puts {
+		return own + int(flush/pmem.ChunkSize) + min(inUse/3, 1)
 	}
-	return min(int((flush+v.ranges.Largest)/pmem.ChunkSize)+1+cleanerChunks+deleteChunks, 2*inUse)
+	margin := int((flush%pmem.ChunkSize+v.ranges.Largest)/pmem.ChunkSize) + tableChunks + cleanerChunks + deleteChunks
+	return own + int(flush/pmem.ChunkSize) + min(margin, 2*inUse)
 }
+
+// fullReserve is what a small put must leave.
+func (db *DB) fullReserve() int { return db.reserve(threadlog.Cost{Puts: true}) }
 
 // wholeChunks returns how much of the reserve tables must leave. A chunk that tables have
 // divided may never be free again, and without a free one nothing can be deleted or cleaned.
@@ -41,7 +51,7 @@ func (db *DB) wholeChunks() int {
 	if db.unreserved.Load() {
 		return 0
 	}
-	return min(max(db.reserve(true)-2, 0), 1+cleanerChunks)
+	return min(max(db.fullReserve()-2*tableChunks, 0), 1+cleanerChunks)
 }
 
 // withReserve lets tables use all of the reserve during f, which frees whole chunks in return.
@@ -52,12 +62,12 @@ func (db *DB) withReserve(f func() error) error {
 	return f()
 }
 
-func (db *DB) reserveBytes() int64 { return int64(db.reserve(true)) * pmem.ChunkSize }
+func (db *DB) reserveBytes() int64 { return int64(db.fullReserve()) * pmem.ChunkSize }
 
 // trim gives free space back to the file system. While writes go on it keeps some, which is
 // cheaper to reuse than to get again.
 func (db *DB) trim(thorough bool) error {
-	spare := db.reserve(true)
+	spare := db.fullReserve()
 	if !thorough {
 		spare += 3 + int(db.pool.InUse()/16/pmem.ChunkSize)
 	}
@@ -93,7 +103,7 @@ func (db *DB) rescue(puts bool) {
 		return
 	}
 	if err := db.squeeze(ctx); err != nil {
-		db.log.Warn("could not make room", "err", err)
+		db.logger.Warn("could not make room", "err", err)
 	}
 	db.bg.lastRescue.Store(&state)
 }

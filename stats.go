@@ -27,7 +27,7 @@ type Stats struct {
 	SpaceLive        int64 // of those, the bytes of tables, unflushed logs and the values they name
 	SpaceReclaimable int64 // of those, the bytes that cleaning could give back
 
-	Reads      int64 // point reads and iterators opened
+	Reads      int64 // point reads, those of swaps included, and points in time taken
 	Writes     int64 // calls that wrote; a batch is one
 	Fences     int64 // fences or syncs that those writes cost
 	UserBytes  int64 // keys and values written
@@ -38,8 +38,8 @@ type Stats struct {
 	Compactions int64
 	WriteDelay  time.Duration // time that writers were slowed or lent a hand, summed
 
-	Load                Load // what the load-aware controller sees
-	BufferTreeThreshold int  // how many buffer-trees it lets a range gather
+	Workload            Workload // what the load-aware controller sees
+	BufferTreeThreshold int      // how many buffer-trees it lets a range gather
 
 	// BackgroundError is what now keeps flushes or compactions from succeeding, or nil.
 	BackgroundError error
@@ -49,18 +49,18 @@ type Stats struct {
 type StageStats struct {
 	Records int64 // tombstones and shadowed versions included
 	Bytes   int64 // DRAM for FastStore; table bytes on the medium for the others
-	Trees   int   // FastStore: active and frozen; the others: the most in any one range
+	Trees   int   // the most that one read may have to search
 }
 
-// Load is the controller's view of the recent mix of reads and writes.
-type Load string
+// Workload is the controller's view of the recent mix of reads and writes.
+type Workload string
 
-// The loads that the controller tells apart.
+// The workloads that the controller tells apart.
 const (
-	LoadWriteHeavy Load = "write-heavy" // buffer-trees are tolerated
-	LoadReadHeavy  Load = "read-heavy"  // buffer-trees are compacted eagerly
-	LoadReadOnly   Load = "read-only"   // FastStore is drained as well
-	LoadFixed      Load = "fixed"       // Tuning.BufferTrees is set
+	WorkloadWriteHeavy Workload = "write-heavy" // buffer-trees are tolerated
+	WorkloadReadHeavy  Workload = "read-heavy"  // buffer-trees are compacted eagerly
+	WorkloadReadOnly   Workload = "read-only"   // only reads arrive: FastStore is drained as well
+	WorkloadFixed      Workload = "fixed"       // Tuning.BufferTrees is set
 )
 
 // WriteAmplification returns the bytes written to logs and tables for each user byte.
@@ -86,10 +86,7 @@ type counters struct {
 // After Close it returns the last state.
 func (db *DB) Stats() Stats {
 	if db.begin() != nil {
-		if final := db.counters.final.Load(); final != nil {
-			return *final
-		}
-		return Stats{}
+		return *db.counters.final.Load()
 	}
 	defer db.calls.Done()
 	return db.stats()
@@ -120,9 +117,9 @@ func (db *DB) stats() Stats {
 
 	db.bg.mu.Lock()
 	defer db.bg.mu.Unlock()
-	s.Load = [...]Load{loadaware.WriteHeavy: LoadWriteHeavy, loadaware.ReadHeavy: LoadReadHeavy, loadaware.ReadOnly: LoadReadOnly}[db.bg.controller.Load()]
+	s.Workload = [...]Workload{loadaware.WriteHeavy: WorkloadWriteHeavy, loadaware.ReadHeavy: WorkloadReadHeavy, loadaware.ReadOnly: WorkloadReadOnly}[db.bg.controller.Load()]
 	if db.cfg.Tuning.BufferTrees > 0 {
-		s.Load = LoadFixed
+		s.Workload = WorkloadFixed
 	}
 	s.BufferTreeThreshold, s.BackgroundError = db.bg.controller.Threshold(), db.backgroundError()
 	return s

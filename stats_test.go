@@ -102,3 +102,19 @@ func TestStatsShowWhatASnapshotPins(t *testing.T) {
 	r.compact()
 	r.atMost("memory afterwards", r.Stats().MemoryUsed, leastBudget/4)
 }
+
+func TestStatsCountTheTableIndexesThatASnapshotPins(t *testing.T) {
+	r := newRunner(t, Options{}, hooks{manual: true})
+	r.load(0, 20_000, scatteredKey, 8)
+	r.compact()
+	s, index := r.snapshot(), indexCost(r.version.Load().ranges)
+	must(t, r.DeleteRange(nil, nil))
+	r.compact()
+	pinned, _ := r.pinnedBytes()
+	fastStore := s.view.active.Memory()
+	must(t, s.Close())
+	r.reclaim()
+	if left, _ := r.pinnedBytes(); pinned != fastStore+index || left != 0 {
+		t.Errorf("%d bytes were pinned and %d are left; want %d of FastStore and %d of indexes", pinned, left, fastStore, index)
+	}
+}

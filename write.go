@@ -10,6 +10,7 @@ import (
 	"github.com/fluidkv/fluidkv/faststore"
 	"github.com/fluidkv/fluidkv/internal/keys"
 	"github.com/fluidkv/fluidkv/internal/record"
+	"github.com/fluidkv/fluidkv/pmem"
 	"github.com/fluidkv/fluidkv/threadlog"
 )
 
@@ -139,8 +140,8 @@ func (db *DB) submit(b *threadlog.Batch, guardKey []byte, guard func() error) er
 
 // makeWay removes the cause of a write's failure, if it can. The write is then tried again.
 func (db *DB) makeWay(cause error, cost threadlog.Cost, rescued *bool) error {
-	full := errors.Is(cause, faststore.ErrFull)
-	if !full && (*rescued || !errors.Is(cause, ErrNoSpace) || db.pool.Err() != nil) {
+	full, noSpace := errors.Is(cause, faststore.ErrFull), errors.Is(cause, ErrNoSpace) && db.pool.Err() == nil
+	if !full && !noSpace {
 		return cause
 	}
 	if err := db.begin(); err != nil {
@@ -150,9 +151,15 @@ func (db *DB) makeWay(cause error, cost threadlog.Cost, rescued *bool) error {
 	start := time.Now()
 	defer func() { db.counters.writeDelay.Add(int64(time.Since(start))) }()
 	if full {
-		if cause = db.makeRoom(&cost); *rescued || !errors.Is(cause, ErrNoSpace) {
+		if cause = db.makeRoom(&cost); !errors.Is(cause, ErrNoSpace) {
 			return cause
 		}
+	}
+	if *rescued {
+		if cost.LogBytes > pmem.ChunkSize { // the attempt may have taken all that the file system had
+			_ = db.report(spaceWork, db.trim(true))
+		}
+		return cause
 	}
 	*rescued = true
 	db.rescue(cost.Puts)

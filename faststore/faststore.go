@@ -34,13 +34,16 @@ func New(logs *threadlog.Set, active *Index) *FastStore {
 }
 
 // Freeze waits for the writes in flight, and makes next the active index. It calls publish
-// before any write reaches next. With a nil next, later writes fail with ErrClosed.
+// before any write reaches next.
 func (f *FastStore) Freeze(next *Index, publish func()) {
 	f.logs.Exclusive(func(lastLSN uint64) {
 		f.active.LastLSN, f.active = lastLSN, next
 		publish()
 	})
 }
+
+// Stop waits for the writes in flight. Later ones fail with ErrClosed.
+func (f *FastStore) Stop() { f.Freeze(nil, func() {}) }
 
 // Write commits one op, whose cost is given. It is the paper's Put: take an LSN, write the
 // log record, and validate at the leaf.
@@ -58,7 +61,7 @@ func (f *FastStore) Write(op *threadlog.Op, cost *threadlog.Cost) error {
 	w, err := f.admit(log, cost)
 	if err == nil {
 		if log.Anticipate(); cost.Spans == 0 {
-			w.Aim(op.Key)
+			w.aim(op.Key)
 		}
 		f.stage(log, w, op, log.Begin(1, cost.Spans > 0), true)
 		err = publish(log, w, 1, cost)
@@ -122,39 +125,39 @@ func (f *FastStore) lead(log *threadlog.Log) error {
 }
 
 // admit finds room in the index and in the log. After it, only the medium can fail a write.
-func (f *FastStore) admit(log *threadlog.Log, cost *threadlog.Cost) (*Writer, error) {
+func (f *FastStore) admit(log *threadlog.Log, cost *threadlog.Cost) (*writer, error) {
 	if f.active == nil {
 		return nil, fault.ErrClosed
 	}
 	if err := log.Reserve(cost); err != nil {
 		return nil, err
 	}
-	w := f.active.Writer(log.Index)
-	if !w.Admit(cost) {
+	w := f.active.writer(log.Index)
+	if !w.admit(cost) {
 		return nil, ErrFull
 	}
 	return w, nil
 }
 
-func (f *FastStore) stage(log *threadlog.Log, w *Writer, op *threadlog.Op, lsn uint64, last bool) {
+func (f *FastStore) stage(log *threadlog.Log, w *writer, op *threadlog.Op, lsn uint64, last bool) {
 	if op.Kind == threadlog.Put {
 		f.endGap(op.Key)
 	}
 	kind, value := log.Append(op, lsn, last)
 	if op.Kind >= threadlog.DeleteRange {
-		w.StageSpan(lsn, op.Key, op.Value, op.Kind == threadlog.DeleteRange)
+		w.stageSpan(lsn, op.Key, op.Value, op.Kind == threadlog.DeleteRange)
 	} else {
-		w.Stage(lsn, kind, op.Key, value)
+		w.stage(lsn, kind, op.Key, value)
 	}
 }
 
-func publish(log *threadlog.Log, w *Writer, writes int, cost *threadlog.Cost) error {
+func publish(log *threadlog.Log, w *writer, writes int, cost *threadlog.Cost) error {
 	if err := log.Persist(); err != nil {
-		w.Discard()
+		w.discard()
 		return err
 	}
 	log.AwaitTurn(false)
-	w.Publish()
+	w.publish()
 	log.Count(writes, cost)
 	return nil
 }

@@ -29,7 +29,7 @@ type Limits struct {
 }
 
 // An Index is one generation of FastStore: every version of every key that was written
-// between two freezes, in one arena. It is safe for concurrent use, through one Writer for
+// between two freezes, in one arena. It is safe for concurrent use, through one writer for
 // each writing goroutine.
 type Index struct {
 	// ID is its owner's to set.
@@ -44,7 +44,7 @@ type Index struct {
 	replayed bool        // it was filled before there was a reader
 	arena    *arena.Arena
 	limits   Limits
-	writers  []Writer
+	writers  []writer
 
 	newestSpans *btree.BTreeG[*span] // what spans was last copied from; only writers touch it
 
@@ -70,7 +70,7 @@ func NewIndex(limits Limits, writers int) (*Index, error) {
 	} else {
 		a.UseHugePages(arena.HugePage, int(limits.Memory))
 	}
-	x := &Index{memory: a.Bytes, arena: a, limits: limits, writers: make([]Writer, writers)}
+	x := &Index{memory: a.Bytes, arena: a, limits: limits, writers: make([]writer, writers)}
 	for i := range x.writers {
 		x.writers[i].index = x
 	}
@@ -84,8 +84,8 @@ func NewIndex(limits Limits, writers int) (*Index, error) {
 // Free gives the arena back, once no reader is left.
 func (x *Index) Free() { x.arena.Free() }
 
-// Writer returns writer i.
-func (x *Index) Writer(i int) *Writer { return &x.writers[i] }
+// writer returns writer i.
+func (x *Index) writer(i int) *writer { return &x.writers[i] }
 
 // Limits returns the limits that the index was made with.
 func (x *Index) Limits() Limits { return x.limits }

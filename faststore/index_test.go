@@ -25,13 +25,13 @@ func newIndex(t *testing.T, limits Limits, writers int) *Index {
 	return x
 }
 
-func insert(w *Writer, lsn uint64, r record.Record) bool {
+func insert(w *writer, lsn uint64, r record.Record) bool {
 	cost := (&threadlog.Op{Key: r.Key, Value: r.Value}).Cost()
-	if !w.Admit(&cost) {
+	if !w.admit(&cost) {
 		return false
 	}
-	w.Stage(lsn, r.Kind, r.Key, r.Value)
-	w.Publish()
+	w.stage(lsn, r.Kind, r.Key, r.Value)
+	w.publish()
 	return true
 }
 
@@ -64,7 +64,7 @@ func TestEveryLSNKeepsItsView(t *testing.T) {
 	rng := trial.Rand(t)
 	for range trial.Rounds(2) {
 		x, m, lsn := newIndex(t, roomy, 1), make(trial.Model), uint64(0)
-		w := x.Writer(0)
+		w := x.writer(0)
 		var deleted []keys.Span
 		var checks []func()
 		for step := range 8 {
@@ -76,7 +76,7 @@ func TestEveryLSNKeepsItsView(t *testing.T) {
 			var spans keys.Spans
 			if step%2 == 1 {
 				spans, lsn = keys.Spans{trial.Span(rng)}, lsn+1
-				w.StageSpan(lsn, spans[0].Start, spans[0].End, spans[0].End != nil)
+				w.stageSpan(lsn, spans[0].Start, spans[0].End, spans[0].End != nil)
 			}
 			for _, r := range sorted {
 				lsn++
@@ -100,7 +100,7 @@ func TestVersionsAreOrderedByLSNAndNotByArrival(t *testing.T) {
 	for base := 0; base < versions; base += 8 {
 		for _, i := range rng.Perm(8) {
 			lsn := uint64(base + i + 1)
-			insert(x.Writer(0), lsn, record.Record{Key: key, Value: number(lsn)})
+			insert(x.writer(0), lsn, record.Record{Key: key, Value: number(lsn)})
 		}
 	}
 	for lsn := range uint64(versions + 1) {
@@ -117,7 +117,7 @@ func TestAnIndexTurnsWritesAwayNearItsLimit(t *testing.T) {
 		x, lsn := newIndex(t, limits, 1), uint64(1)
 		for _, allowance := range []int64{Full / 2, Full} {
 			x.Allow(allowance)
-			for insert(x.Writer(0), lsn, record.Record{Key: trial.Key(rng)}) {
+			for insert(x.writer(0), lsn, record.Record{Key: trial.Key(rng)}) {
 				lsn++
 			}
 			if fill := x.Fill(); fill < allowance-1 || fill > allowance+Full/8 || x.Records() != int64(lsn-1) {
@@ -142,7 +142,7 @@ func TestReadersMissNothingBesideWritersThatSplitNodes(t *testing.T) {
 	for i := range writers {
 		group.Go(func() {
 			for lsn := next.Add(1); lsn <= uint64(len(order)); lsn = next.Add(1) {
-				published[order[lsn-1]].Store(insert(x.Writer(i), lsn, records[order[lsn-1]]))
+				published[order[lsn-1]].Store(insert(x.writer(i), lsn, records[order[lsn-1]]))
 			}
 		})
 		rng := rand.New(rand.NewPCG(rng.Uint64(), 0))

@@ -96,10 +96,10 @@ func (r *Replay) Next(limit int64) (*Index, error) {
 func (r *Replay) fill(x *Index, upTo uint64) error {
 	spans := make([][]span, len(r.streams))
 	err := parallel.Do(len(r.streams), r.workers, func(i int) error {
-		w, fits := x.Writer(i), true
+		w, fits := x.writer(i), true
 		err := r.streams[i].Replay(r.done, upTo, func(e *threadlog.Entry) {
 			cost := costOf(e)
-			if fits = fits && w.Grant(&cost); !fits {
+			if fits = fits && w.grant(&cost); !fits {
 				return
 			}
 			w.logCredit -= cost.LogBytes
@@ -107,8 +107,8 @@ func (r *Replay) fill(x *Index, upTo uint64) error {
 				spans[i] = append(spans[i], span{keys.Span{Start: bytes.Clone(e.Span.Start), End: bytes.Clone(e.Span.End)}, e.LSN})
 				return
 			}
-			w.Stage(e.LSN, e.Record.Kind, e.Record.Key, e.Record.Value)
-			w.Publish()
+			w.stage(e.LSN, e.Record.Kind, e.Record.Key, e.Record.Value)
+			w.publish()
 		})
 		if err == nil && !fits {
 			err = errors.New("replay outgrew its arena")

@@ -97,7 +97,7 @@ func (x *Index) find(key []byte, view View) (newest ref, spans *spanSet, ceiling
 }
 
 // link makes the entry r a version of its key.
-func (w *Writer) link(r ref, key []byte, a approach) {
+func (w *writer) link(r ref, key []byte, a approach) {
 	for x := w.index; ; a = (approach{}) {
 		n, v := x.descend(key, toWrite, a)
 		i, found, ok := x.search(n, v, key)
@@ -119,7 +119,7 @@ func (w *Writer) link(r ref, key []byte, a approach) {
 
 // splitPath splits the highest full node on the way to key, whose parent therefore has room.
 // It gives up if it meets another writer, and its caller starts over either way.
-func (w *Writer) splitPath(key []byte) {
+func (w *writer) splitPath(key []byte) {
 	x := w.index
 	var parent *node
 	var parentVersion uint64
@@ -156,7 +156,7 @@ func (w *Writer) splitPath(key []byte) {
 
 // split moves the upper part of n, which is child slot of parent or else the root, into a
 // new node. Both are locked. The key that caused it belongs at position i of n.
-func (w *Writer) split(parent *node, slot int, n *node, i int) {
+func (w *writer) split(parent *node, slot int, n *node, i int) {
 	x := w.index
 	// Ascending and descending keys leave full nodes behind them.
 	keep := fanout / 2

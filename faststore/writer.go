@@ -16,14 +16,14 @@ const (
 	maxSlab = 32 << 10
 )
 
-// A Writer adds to an index in two steps. Staging copies ops into the arena, where nobody
-// sees them; Publish links them. It is for one goroutine at a time.
-type Writer struct {
+// A writer adds to an index in two steps. Staging copies ops into the arena, where nobody
+// sees them; publish links them. It is for one goroutine at a time.
+type writer struct {
 	index     *Index
 	entries   slab
 	nodes     slab
 	published int      // entries from here to entries.next are staged
-	aim       approach // to the leaf of the first of them
+	aimed     approach // to the leaf of the first of them
 	spans     []span
 	logCredit int
 	records   cpu.Tally
@@ -41,7 +41,7 @@ func (x *Index) newSlab(size int) slab {
 	return slab{end - size, end}
 }
 
-func (w *Writer) newNode(level uint8) (ref, *node) {
+func (w *writer) newNode(level uint8) (ref, *node) {
 	if w.nodes.next == w.nodes.end {
 		w.nodes = w.index.newSlab(nodeSize)
 	}
@@ -53,13 +53,13 @@ func (w *Writer) newNode(level uint8) (ref, *node) {
 	return r, n
 }
 
-// Admit reports whether the index takes ops of this cost. If so, staging and publishing them
+// admit reports whether the index takes ops of this cost. If so, staging and publishing them
 // cannot fail.
-func (w *Writer) Admit(cost *threadlog.Cost) bool {
+func (w *writer) admit(cost *threadlog.Cost) bool {
 	need := int(MemoryFor(cost))
 	if need > w.entries.end-w.entries.next || cost.LogBytes > w.logCredit || cost.Spans > 0 {
 		x := w.index
-		if x.Fill() >= x.Allowance() || !x.Fits(cost) || !w.Grant(cost) {
+		if x.Fill() >= x.Allowance() || !x.Fits(cost) || !w.grant(cost) {
 			return false
 		}
 	}
@@ -67,9 +67,9 @@ func (w *Writer) Admit(cost *threadlog.Cost) bool {
 	return true
 }
 
-// Grant is Admit without regard to the limits, for replay. It is false only if the arena is
-// used up.
-func (w *Writer) Grant(cost *threadlog.Cost) bool {
+// grant takes the slab and the log credit that the ops need, whatever the limits. It is false
+// only if the arena is used up.
+func (w *writer) grant(cost *threadlog.Cost) bool {
 	x := w.index
 	if need := int(MemoryFor(cost)) - cost.Spans*spanCost; need > w.entries.end-w.entries.next {
 		// Several large writes may have passed the limit at once. What counts here is what
@@ -92,14 +92,14 @@ func (w *Writer) Grant(cost *threadlog.Cost) bool {
 	return true
 }
 
-// Stage adds a version of key.
-func (w *Writer) Stage(lsn uint64, kind record.Kind, key, value []byte) {
+// stage adds a version of key.
+func (w *writer) stage(lsn uint64, kind record.Kind, key, value []byte) {
 	entry(w.index.memory[w.entries.next:]).write(lsn, kind, key, value)
 	w.entries.next += entrySize(len(key) + len(value))
 }
 
-// StageSpan adds a range deletion.
-func (w *Writer) StageSpan(lsn uint64, start, end []byte, bounded bool) {
+// stageSpan adds a range deletion.
+func (w *writer) stageSpan(lsn uint64, start, end []byte, bounded bool) {
 	s := span{lsn: lsn, Span: keys.Span{Start: bytes.Clone(start)}}
 	if bounded {
 		s.End = append([]byte{}, end...)
@@ -107,24 +107,24 @@ func (w *Writer) StageSpan(lsn uint64, start, end []byte, bounded bool) {
 	w.spans = append(w.spans, s)
 }
 
-// Discard forgets what is staged.
-func (w *Writer) Discard() { w.published, w.spans, w.aim = w.entries.next, nil, approach{} }
+// discard forgets what is staged.
+func (w *writer) discard() { w.published, w.spans, w.aimed = w.entries.next, nil, approach{} }
 
-// Aim starts loading the leaf of the first key that will be staged, so that its cache miss
+// aim starts loading the leaf of the first key that will be staged, so that its cache miss
 // passes while the log is written.
-func (w *Writer) Aim(key []byte) { w.aim = w.index.approach(key, toWrite) }
+func (w *writer) aim(key []byte) { w.aimed = w.index.approach(key, toWrite) }
 
-// Publish links what is staged. Range deletions must be published in the order of their
+// publish links what is staged. Range deletions must be published in the order of their
 // LSNs, and by one writer at a time.
-func (w *Writer) Publish() {
+func (w *writer) publish() {
 	var r record.Record
 	n := len(w.spans)
 	for ; w.published < w.entries.next; n++ {
-		e, a := ref(w.published/refUnit), w.aim
+		e, a := ref(w.published/refUnit), w.aimed
 		w.index.entry(e).read(&r)
-		w.published, w.aim = w.published+entrySize(len(r.Key)+len(r.Value)), approach{}
+		w.published, w.aimed = w.published+entrySize(len(r.Key)+len(r.Value)), approach{}
 		if w.published < w.entries.next {
-			w.Aim(w.index.entry(ref(w.published / refUnit)).key())
+			w.aim(w.index.entry(ref(w.published / refUnit)).key())
 		}
 		w.link(e, r.Key, a)
 	}

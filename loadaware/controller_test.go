@@ -110,11 +110,14 @@ func TestShortAndThinWindowsAddUpBeforeTheyCount(t *testing.T) {
 func TestSettlingFollowsTheLastWrite(t *testing.T) {
 	f := under(WriteHeavy)
 	for i, step := range []struct {
-		after  time.Duration
-		writes int64
-		want   bool
-	}{{settleAfter - 1, 0, false}, {1, 0, true}, {time.Hour, 1, false}, {settleAfter, 0, true}} {
-		if f.show(step.after, 1000, step.writes); f.Settling() != step.want {
+		after         time.Duration
+		reads, writes int64
+		want          bool
+	}{
+		{settleAfter - 1, 1, 0, false}, {1, 1, 0, true}, {time.Hour, 1, 1, false}, {settleAfter, 1, 0, true},
+		{0, 1, 1, false}, {settleAnyway - 1, 1000, 0, false}, {1, 1000, 0, true}, // busy readers put it off
+	} {
+		if f.show(step.after, step.reads, step.writes); f.Settling() != step.want {
 			t.Errorf("at step %d Settling is %v", i, f.Settling())
 		}
 	}

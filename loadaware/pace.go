@@ -22,21 +22,22 @@ func (c *Controller) Clean(live, dead int64, tight bool) int64 {
 }
 
 // Backlog says how far the background has fallen behind. It is zero while it keeps up.
-func (c *Controller) Backlog(rs *stablestore.Ranges, dead int64) int {
+func (c *Controller) Backlog(ranges []*stablestore.Range, dead int64) int {
 	threshold := tolerant
 	if c.Fixed > 0 {
 		threshold = c.Fixed
 	}
-	trees, waste := 0, dead
-	for _, r := range rs.All {
+	trees, waste, values := 0, dead, int64(0)
+	for _, r := range ranges {
+		values += r.Stable().ValueBytes
 		from, to := bufferstore.FullTier(r, threshold)
 		trees = max(trees, to-from-threshold-tolerant)
 		if doubt := doubtful(r); doubt > r.Stable().Bytes {
 			waste += doubt
 		}
 	}
-	excess := waste - rs.Stable.ValueBytes/2 - 2*pmem.ChunkSize
-	return trees + int(max(excess, 0)/max(pmem.ChunkSize, rs.Stable.ValueBytes/32))
+	excess := waste - values/2 - 2*pmem.ChunkSize
+	return trees + int(max(excess, 0)/max(pmem.ChunkSize, values/32))
 }
 
 // Delay returns how long writers pause for each step that FastStore fills. It grows gently

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fluidkv/fluidkv/lst"
 	"github.com/fluidkv/fluidkv/pmem"
 	"github.com/fluidkv/fluidkv/stablestore"
 )
@@ -35,9 +36,8 @@ func TestCleaningStartsInTimeAndGoesWellPastItsStart(t *testing.T) {
 func TestBacklogIsZeroWhileTheBackgroundKeepsUp(t *testing.T) {
 	const live = 1 << 30
 	backlog := func(f *feed, trees int, dead int64) int {
-		rs := &stablestore.Ranges{All: []*stablestore.Range{rangeOf(stableOf(1000)), rangeOf(stableOf(1000), treesOf(trees, 0, 1)...)}}
-		rs.Stable.ValueBytes = live
-		return f.Backlog(rs, dead)
+		values := changed(stableOf(1000), func(t *lst.Tree) { t.ValueBytes = live })
+		return f.Backlog([]*stablestore.Range{rangeOf(values), rangeOf(stableOf(1000), treesOf(trees, 0, 1)...)}, dead)
 	}
 	writing := under(WriteHeavy)
 	due, _ := cleaningStartsAt(writing, live, false)

@@ -13,23 +13,23 @@ import (
 // of its key and its value:
 //
 //	| CRC-32C 4 | count 1 | layout 1 | prefix length 2 | suffix length 2 | value length 2 |
-//	| prefix | slots | records | zeros |
+//	| prefix | cells | records | zeros |
 //
-// A dense block has no slots: its records agree in kind, which is its layout byte, and in
+// A dense block has no cells: its records agree in kind, which is its layout byte, and in
 // both lengths. A slotted block has one for each record:
 //
-//	| end of the record, from the first 2 | suffix length << 3 | kind 2 |
+//	| end of the record, from the first 2 | suffix length * 8 + kind 2 |
 const (
 	blockHeader     = 12
-	slotSize        = 4
+	cellSize        = 4
 	layoutSlotted   = 0x80
-	maxSlottedBytes = 1 << 13 // what a slot's suffix length can hold
+	maxSlottedBytes = 1 << 13 // what a cell's suffix length can hold
 	maxBlockRecords = 128
 )
 
 type block struct {
 	prefix  []byte
-	slots   []byte // nil if dense
+	cells   []byte // nil if dense
 	records []byte // with the zeros behind them
 	count   int
 
@@ -45,40 +45,40 @@ func (b *block) parse(data []byte) bool {
 	if b.count == 0 || body > len(data) {
 		return false
 	}
-	b.prefix, b.slots, b.records = data[blockHeader:body], nil, data[body:]
+	b.prefix, b.cells, b.records = data[blockHeader:body], nil, data[body:]
 	if layout != layoutSlotted {
 		valueLen := int(le.Uint16(data[10:]))
 		b.kind, b.suffixLen = record.Kind(layout), int(le.Uint16(data[8:]))
 		b.stride = b.suffixLen + valueLen
 		return b.count*b.stride <= len(b.records) && b.kind.Valid(valueLen)
 	}
-	if b.count*slotSize > len(b.records) {
+	if b.count*cellSize > len(b.records) {
 		return false
 	}
-	b.slots, b.records = b.records[:b.count*slotSize], b.records[b.count*slotSize:]
+	b.cells, b.records = b.records[:b.count*cellSize], b.records[b.count*cellSize:]
 	for i := range b.count {
-		if _, split, end, kind := b.slot(i); end > len(b.records) || !kind.Valid(end-split) {
+		if _, split, end, kind := b.cell(i); end > len(b.records) || !kind.Valid(end-split) {
 			return false
 		}
 	}
 	return true
 }
 
-// slot returns where record i starts, where its value does, and where both end.
-func (b *block) slot(i int) (start, split, end int, kind record.Kind) {
-	if b.slots == nil {
+// cell returns where record i starts, where its value does, and where both end.
+func (b *block) cell(i int) (start, split, end int, kind record.Kind) {
+	if b.cells == nil {
 		start = i * b.stride
 		return start, start + b.suffixLen, start + b.stride, b.kind
 	}
 	if i > 0 {
-		start = int(binary.LittleEndian.Uint16(b.slots[(i-1)*slotSize:]))
+		start = int(binary.LittleEndian.Uint16(b.cells[(i-1)*cellSize:]))
 	}
-	s := binary.LittleEndian.Uint32(b.slots[i*slotSize:])
+	s := binary.LittleEndian.Uint32(b.cells[i*cellSize:])
 	return start, start + int(s>>19), int(uint16(s)), record.Kind(s>>16) & record.KindMask
 }
 
 func (b *block) suffix(i int) []byte {
-	start, split, _, _ := b.slot(i)
+	start, split, _, _ := b.cell(i)
 	return b.records[start:split]
 }
 
@@ -91,7 +91,7 @@ func (b *block) search(key []byte) (int, bool) {
 		return b.count, false
 	}
 	i, end := 0, b.count
-	if b.slots == nil {
+	if b.cells == nil {
 		// The heads nearly always settle it.
 		if i = b.headsBelow(keys.Head(suffix)); i == end {
 			return i, false
@@ -124,11 +124,11 @@ func (b *block) headsBelow(head uint64) int {
 // decode fills out with records from i on, by step. Their keys are assembled in buf, which
 // has at least 16 bytes for each; it stops early when buf is full.
 func (b *block) decode(out []record.Record, buf []byte, i, step int) int {
-	if b.slots == nil && len(b.prefix) <= 8 && b.suffixLen <= 8 && b.stride >= 8 {
+	if b.cells == nil && len(b.prefix) <= 8 && b.suffixLen <= 8 && b.stride >= 8 {
 		return b.decodeShort(out, buf, i, step)
 	}
 	for n := range out {
-		start, split, end, kind := b.slot(i)
+		start, split, end, kind := b.cell(i)
 		size := len(b.prefix) + split - start
 		if size > len(buf) {
 			return n

@@ -55,7 +55,7 @@ func (b *blockBuilder) add(r *record.Record) bool {
 	dense := b.dense && s == b.shapes[0]
 	need, room := blockHeader+staged-(count-1)*prefix, b.size
 	if !dense {
-		need, room = need+count*slotSize, min(room, maxSlottedBytes)
+		need, room = need+count*cellSize, min(room, maxSlottedBytes)
 	}
 	if need > room || count > maxBlockRecords || staged > maxStaged {
 		return false
@@ -73,13 +73,13 @@ func (b *blockBuilder) finish(out []byte) {
 	out[4], out[5] = byte(len(b.shapes)), layoutSlotted
 	le.PutUint16(out[6:], uint16(b.prefix))
 	body := out[blockHeader+copy(out[blockHeader:], b.data[:b.prefix]):]
-	var slots []byte
+	var cells []byte
 	if first := b.shapes[0]; b.dense {
 		out[5] = byte(first.kind)
 		le.PutUint16(out[8:], first.key-uint16(b.prefix))
 		le.PutUint16(out[10:], first.value)
 	} else {
-		slots, body = body[:slotSize*len(b.shapes)], body[slotSize*len(b.shapes):]
+		cells, body = body[:cellSize*len(b.shapes)], body[cellSize*len(b.shapes):]
 	}
 	from, end := 0, 0
 	for i, s := range b.shapes {
@@ -90,8 +90,8 @@ func (b *blockBuilder) finish(out []byte) {
 			copy(body[end:], rest)
 		}
 		end += to - from - b.prefix
-		if slots != nil {
-			le.PutUint32(slots[slotSize*i:], uint32(end)|uint32(s.kind)<<16|uint32(int(s.key)-b.prefix)<<19)
+		if cells != nil {
+			le.PutUint32(cells[cellSize*i:], uint32(end)|uint32(s.kind)<<16|uint32(int(s.key)-b.prefix)<<19)
 		}
 		from = to
 	}

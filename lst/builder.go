@@ -47,6 +47,19 @@ func (p *packed) key(i int) []byte {
 
 func (p *packed) list() keys.List { return keys.NewList(len(p.ends), p.key) }
 
+// MostBytes estimates from above what a tree of these records takes in the pool, the bounds
+// of its tables in the manifest included.
+func MostBytes(records, bytes int64) int64 {
+	switch size := bytes/max(records, 1) + cellSize; {
+	case size <= UnitSize*3/4:
+		perBlock := (UnitSize - blockHeader) / size
+		return records * (pmem.SlotSize / maxBlocks) / perBlock
+	case size <= 2*UnitSize:
+		return bytes * 5 / 2
+	}
+	return 4 * bytes // a table for each key, which two copies of the manifest repeat
+}
+
 // NewBuilder returns a builder of tables in pool, with IDs from ids.
 func NewBuilder(pool *pmem.Pool, ids *manifest.Manifest) *Builder {
 	return &Builder{pool: pool, ids: ids}

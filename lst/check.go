@@ -5,6 +5,7 @@ import (
 	"cmp"
 
 	"github.com/fluidkv/fluidkv/internal/fault"
+	"github.com/fluidkv/fluidkv/internal/keys"
 	"github.com/fluidkv/fluidkv/internal/record"
 )
 
@@ -16,7 +17,8 @@ func (t *Tree) CheckTable(i int, visit func(*record.Record) error) (err error) {
 	if _, err := table.readIndex(t.pool); err != nil {
 		return err
 	}
-	previous, records := t.AppendFirst(nil, i), 0
+	span := t.TableSpan(i, keys.Span{})
+	previous, records := span.Start, 0
 	for n := range int(table.blocks) {
 		err := t.visitBlock(table, n, func(r *record.Record, first bool) error {
 			if order := bytes.Compare(previous, r.Key); order > 0 || (order == 0) != (records == 0) {
@@ -34,7 +36,7 @@ func (t *Tree) CheckTable(i int, visit func(*record.Record) error) (err error) {
 			return err
 		}
 	}
-	if records != int(table.Records) || !bytes.Equal(append(previous, 0), t.AppendEnd(nil, i)) {
+	if records != int(table.Records) || !bytes.Equal(append(previous, 0), span.End) {
 		return table.damage(0, "starts a table that the manifest describes wrongly")
 	}
 	return nil
@@ -46,7 +48,7 @@ func (t *Tree) visitBlock(table *Table, n int, visit func(r *record.Record, firs
 	var r record.Record
 	err = table.readBlock(t.pool, n, &b)
 	for i := 0; err == nil && i < b.count; i++ {
-		start, split, end, kind := b.slot(i)
+		start, split, end, kind := b.cell(i)
 		r.Key = append(append(r.Key[:0], b.prefix...), b.records[start:split]...)
 		r.Value, r.Kind = b.records[split:end], kind
 		err = visit(&r, i == 0)

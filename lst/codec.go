@@ -79,7 +79,7 @@ func (t *Tree) decodeTables(d *record.Decoder, itemSize int) bool {
 			}
 			previous = key
 		}
-		if len(bounds.data) > maxSwelling*itemSize && !t.poolCouldHold(len(bounds.data)/2) {
+		if len(bounds.data) > maxSwelling*itemSize && int64(len(bounds.data)/2) >= t.pool.Size() {
 			return false
 		}
 		t.tables = append(t.tables, table)
@@ -92,11 +92,6 @@ func (t *Tree) decodeTables(d *record.Decoder, itemSize int) bool {
 // believed only if the pool is large enough for their tables, which hold each of them too.
 // Below it, the tree of a truncated pool still decodes.
 const maxSwelling = 64
-
-func (t *Tree) poolCouldHold(n int) bool {
-	_, err := t.pool.Read(pmem.Addr(n), 1)
-	return err == nil
-}
 
 func (t *Tree) decodeSpans(d *record.Decoder) bool {
 	for i := range d.Count() {

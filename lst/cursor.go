@@ -14,8 +14,9 @@ const (
 
 // A Cursor reads a tree as a merge.Source. The zero value is ready for Reset.
 type Cursor struct {
-	// Copying makes the cursor copy each block, so that its records outlast the mapping.
-	Copying bool
+	// Reader says that the cursor serves a user's read, during which no aid is freed. It then
+	// uses the guides, and copies each block, so that its records outlast the mapping.
+	Reader bool
 
 	tree   *Tree
 	bounds keys.Span
@@ -49,7 +50,7 @@ func (c *Cursor) Seek(bounds keys.Span, reverse bool) {
 	}
 }
 
-// Next returns the next run of records. Unless Copying, their values lie in the mapping.
+// Next returns the next run of records. Unless Reader, their values lie in the mapping.
 func (c *Cursor) Next() ([]record.Record, error) {
 	if !c.sought {
 		c.sought = true
@@ -99,7 +100,12 @@ func (c *Cursor) seek() (err error) {
 		return c.enterTable(table + min(c.step, 0))
 	}
 	c.table = table
-	if c.index, err = c.tree.findBlock(table, key); err != nil {
+	if c.Reader {
+		c.index, err = c.tree.findBlock(table, key)
+	} else {
+		c.index, err = c.tree.tables[table].findBlock(c.tree.pool, key)
+	}
+	if err != nil {
 		return err
 	}
 	if err := c.load(); err != nil {
@@ -142,7 +148,7 @@ func (c *Cursor) load() error {
 	if err := t.readBlock(c.tree.pool, c.index, &c.block); err != nil {
 		return err
 	}
-	if c.Copying {
+	if c.Reader {
 		c.copied = append(c.copied[:0], c.block.records...)
 		c.block.records = c.copied
 	}

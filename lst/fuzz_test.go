@@ -63,7 +63,7 @@ func FuzzTreeItem(f *testing.F) {
 func FuzzDataBlock(f *testing.F) {
 	pool, b := newBuilder(f)
 	for _, tree := range seedTrees(f, b) {
-		f.Add(bytes.Clone(pool.Bytes(tree.tables[0].Addr+UnitSize, tree.tables[0].Bytes()-UnitSize)), tree.AppendFirst(nil, 0))
+		f.Add(bytes.Clone(pool.Bytes(tree.tables[0].Addr+UnitSize, tree.tables[0].Bytes()-UnitSize)), tree.TableSpan(0, keys.Span{}).Start)
 	}
 	f.Fuzz(func(t *testing.T, image, key []byte) {
 		data := make([]byte, (len(image)/UnitSize+1)*UnitSize)
@@ -97,7 +97,7 @@ func FuzzTable(f *testing.F) {
 	pool, b := newBuilder(f)
 	for _, tree := range seedTrees(f, b) {
 		table := tree.tables[0]
-		f.Add(bytes.Clone(pool.Bytes(table.Addr, table.Bytes())), table.blocks, tree.AppendFirst(nil, 0))
+		f.Add(bytes.Clone(pool.Bytes(table.Addr, table.Bytes())), table.blocks, tree.TableSpan(0, keys.Span{}).Start)
 	}
 	slot, err := pool.AllocSlots(pmem.SlotSize)
 	trial.Must(f, err)

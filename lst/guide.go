@@ -35,8 +35,8 @@ func (t *Tree) HasGuides() bool { return t.guides.Load() != nil }
 // GuidesCost returns the DRAM that the guides take, or would.
 func (t *Tree) GuidesCost() int64 { return arena.Cost(len(t.tables) * guideSize) }
 
-// BuildGuides reads every index block. The caller keeps others from building or dropping
-// the tree's aids meanwhile.
+// BuildGuides reads every index block. Only one caller builds a tree's aids at a time; a drop
+// may come at any moment.
 func (t *Tree) BuildGuides() error {
 	return buildAid(len(t.tables)*guideSize, func(memory *arena.Arena) error {
 		g := &guides{memory, arena.Slice[guide](memory.Bytes)}

@@ -39,7 +39,7 @@ func (s *salvageSource) Next() (run []record.Record, _ error) {
 			}))
 		}
 		if damage != nil {
-			s.damaged(keys.Span{Start: t.AppendFirst(nil, s.table), End: t.AppendEnd(nil, s.table)}, damage)
+			s.damaged(t.TableSpan(s.table, keys.Span{}), damage)
 		}
 	}
 	return run, nil

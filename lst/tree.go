@@ -78,21 +78,30 @@ func (t *Tree) AllTables() []Table { return t.tables }
 // Prefix returns the prefix that all the tree's keys share.
 func (t *Tree) Prefix() []byte { return t.bounds.Prefix() }
 
-// AppendFirst appends the first key of table i to dst.
-func (t *Tree) AppendFirst(dst []byte, i int) []byte { return t.bounds.Append(dst, 2*i) }
-
-// AppendEnd appends the successor of the last key of table i to dst.
-func (t *Tree) AppendEnd(dst []byte, i int) []byte { return append(t.bounds.Append(dst, 2*i+1), 0) }
+// TableSpan returns the bounds of table i, in the memory of reuse if that has room.
+func (t *Tree) TableSpan(i int, reuse keys.Span) keys.Span {
+	if reuse.Start == nil {
+		reuse.Start = []byte{} // a start may serve as another span's end, where nil is unbounded
+	}
+	return keys.Span{Start: t.bounds.Append(reuse.Start[:0], 2*i), End: append(t.bounds.Append(reuse.End[:0], 2*i+1), 0)}
+}
 
 // findTable returns the first table that ends at or after key, and whether key lies within
 // its bounds.
 func (t *Tree) findTable(key []byte) (i int, within bool) {
+	// In a large store each of these arrays costs a miss. A guess lets them overlap.
+	if guess, ok := t.bounds.Aim(key); ok {
+		cpu.Prefetch2(&t.tables[guess/2-1], &t.tables[guess/2+1])
+		if g := t.guides.Load(); g != nil {
+			cpu.Prefetch2(&g.tables[guess/2][0], &g.tables[guess/2][16])
+		}
+	}
 	below, equal := t.bounds.Search(key)
 	return below / 2, equal || below%2 == 1
 }
 
-// Spans reports whether key lies within the bounds of a table. It reads none.
-func (t *Tree) Spans(key []byte) bool {
+// MayHold reports whether key lies within the bounds of a table. It reads none.
+func (t *Tree) MayHold(key []byte) bool {
 	_, within := t.findTable(key)
 	return within
 }
@@ -152,7 +161,7 @@ func (t *Tree) search(key []byte, r *record.Record) (found bool, err error) {
 		return false, err
 	}
 	if i, found = b.search(key); found {
-		_, split, end, kind := b.slot(i)
+		_, split, end, kind := b.cell(i)
 		r.Value, r.Kind = b.records[split:end], kind
 	}
 	return found, nil

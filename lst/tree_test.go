@@ -86,6 +86,7 @@ func checkReads(t *testing.T, rng *rand.Rand, tree *Tree, m trial.Model) {
 		if i >= 2 {
 			bounds = keys.Span{Start: probes[rng.IntN(len(probes))], End: probes[rng.IntN(len(probes))]}
 		}
+		c.Reader = i%4 < 2
 		c.Seek(bounds, i%2 == 1)
 		trial.Yields(t, c.Next, m.Sorted(bounds, i%2 == 1))
 	}
@@ -240,4 +241,17 @@ func TestATreeIsDueWhenHalfOfItHasExpired(t *testing.T) {
 	if tree := build(t, b, m, nil); tree.ExpiryDue != 1e6 || tree.ExpiringBytes != 5*9 {
 		t.Fatalf("%d bytes are due at %d", tree.ExpiringBytes, tree.ExpiryDue)
 	}
+}
+
+// Guides may be freed under a compaction, which no gate waits for.
+func TestOnlyReadersUseGuides(t *testing.T) {
+	m := uniform(trial.Rand(t), 2500, "", 8, 8)
+	_, b := newBuilder(t)
+	tree := build(t, b, m, nil)
+	trial.Must(t, tree.BuildGuides())
+	clear(tree.guides.Load().tables)
+	bounds := keys.Span{Start: m.Sorted(keys.Span{}, false)[100].Key}
+	c := &Cursor{tree: tree}
+	c.Seek(bounds, false)
+	trial.Yields(t, c.Next, m.Sorted(bounds, false))
 }

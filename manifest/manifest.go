@@ -36,8 +36,8 @@ const (
 	kinds
 )
 
-// A Key names an item.
-type Key struct {
+// An itemKey names an item.
+type itemKey struct {
 	Kind Kind
 	ID   uint64
 }
@@ -49,13 +49,13 @@ type Items [kinds]map[uint64][]byte
 type Edit struct{ changes []change }
 
 type change struct {
-	key   Key
+	key   itemKey
 	value []byte // empty deletes
 }
 
 // Set sets an item to value, which is not empty, and keeps value.
 func (e *Edit) Set(kind Kind, id uint64, value []byte) {
-	e.changes = append(e.changes, change{Key{kind, id}, value})
+	e.changes = append(e.changes, change{itemKey{kind, id}, value})
 }
 
 // Delete deletes an item.
@@ -76,7 +76,7 @@ type Manifest struct {
 
 // An index finds the live items in the chain, so that none has to be kept in memory.
 type index struct {
-	live    map[Key]place
+	live    map[itemKey]place
 	changes int // in the chain
 	bytes   int // of the live items
 }
@@ -85,7 +85,7 @@ type place struct{ ordinal, size int }
 
 func (x *index) add(c change) {
 	if x.live == nil {
-		x.live = make(map[Key]place)
+		x.live = make(map[itemKey]place)
 	}
 	x.bytes -= x.live[c.key].size
 	if len(c.value) == 0 {

@@ -12,14 +12,14 @@ import (
 	"github.com/fluidkv/fluidkv/pmem"
 )
 
-type model map[Key][]byte
+type model map[itemKey][]byte
 
 // commit makes a random edit, with items from one byte to several fragments long.
 func (want model) commit(t *testing.T, m *Manifest, rng *rand.Rand) {
 	t.Helper()
 	var e Edit
 	for range rng.IntN(6) {
-		key := Key{Flushed + Kind(rng.IntN(int(kinds-Flushed))), rng.Uint64N(4) << (20 * rng.IntN(4))}
+		key := itemKey{Flushed + Kind(rng.IntN(int(kinds-Flushed))), rng.Uint64N(4) << (20 * rng.IntN(4))}
 		if rng.IntN(4) == 0 {
 			delete(want, key)
 			e.Delete(key.Kind, key.ID)
@@ -38,7 +38,7 @@ func (want model) open(t *testing.T, pool *pooltest.Pool) *Manifest {
 	got := make(model)
 	for kind := Flushed; kind < kinds; kind++ {
 		for id, item := range items[kind] {
-			got[Key{kind, id}] = item
+			got[itemKey{kind, id}] = item
 		}
 	}
 	if !maps.EqualFunc(got, want, bytes.Equal) {

@@ -180,7 +180,7 @@ func decodeChanges(stream []byte, visit func(change)) (done int, err error) {
 		if size > uint64(len(rest)) {
 			return done, nil
 		}
-		visit(change{Key{Kind(kind), id}, rest[:size]})
+		visit(change{itemKey{Kind(kind), id}, rest[:size]})
 		done = len(stream) - len(rest) + int(size)
 	}
 }

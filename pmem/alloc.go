@@ -140,11 +140,16 @@ func (a *allocator) spares() (n int) {
 
 // Spares returns the number of free chunks that have all their blocks, after trying to
 // make it want.
-func (p *Pool) Spares(want int) int {
-	p.alloc.mu.Lock()
-	defer p.alloc.mu.Unlock()
-	_ = p.keepSpare(want) // the count tells how far it got
-	return p.alloc.spares()
+func (p *Pool) Spares(want int) (n int) {
+	// The lock is dropped between chunks, so that getting many holds up no writer.
+	for more := true; more; {
+		p.alloc.mu.Lock()
+		err := p.keepSpare(min(n+1, want))
+		n = p.alloc.spares()
+		p.alloc.mu.Unlock()
+		more = err == nil && n < want // the count tells the caller how far it got
+	}
+	return n
 }
 
 // freeChunk finds a free chunk and gives blocks to the slots named.

@@ -170,6 +170,9 @@ func (p *Pool) FlushInstruction() string {
 	return flushInstruction
 }
 
+// Size returns the length of the pool's file.
+func (p *Pool) Size() int64 { return p.size.Load() }
+
 // Allocated returns the bytes that the file system has given to the pool.
 func (p *Pool) Allocated() int64 { return allocatedSize(p.file) }
 

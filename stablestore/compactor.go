@@ -123,7 +123,7 @@ func (c *Compactor) addSpecial(r record.Record, fresh bool) (err error) {
 	}
 	switch {
 	case r.Kind == record.Tombstone:
-		if !slices.ContainsFunc(c.older, func(t *lst.Tree) bool { return t.Spans(r.Key) }) {
+		if !slices.ContainsFunc(c.older, func(t *lst.Tree) bool { return t.MayHold(r.Key) }) {
 			return nil
 		}
 	case extents != nil && c.job.Cleaner != nil:
@@ -132,6 +132,9 @@ func (c *Compactor) addSpecial(r record.Record, fresh bool) (err error) {
 			return err
 		}
 		r.Value = c.value
+		if err := c.job.Progress(0); err != nil { // one value can take as long as a million records
+			return err
+		}
 	}
 	return c.builder.Add(&r)
 }

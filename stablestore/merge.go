@@ -97,7 +97,7 @@ func (c *Compactor) planMoves(inputs []*lst.Tree) ([]move, error) {
 		for i, table := range t.AllTables() {
 			movable := c.mayMove(t, &table)
 			if movable {
-				c.span = keys.Span{Start: t.AppendFirst(c.span.Start[:0], i), End: t.AppendEnd(c.span.End[:0], i)}
+				c.span = t.TableSpan(i, c.span)
 				overlapped, err := c.overlapped(inputs, age, c.span)
 				if err != nil {
 					return nil, err
@@ -105,7 +105,7 @@ func (c *Compactor) planMoves(inputs []*lst.Tree) ([]move, error) {
 				movable = !overlapped
 			}
 			if movable {
-				moves = append(moves, move{t, i, keys.Span{Start: t.AppendFirst([]byte{}, i), End: t.AppendEnd(nil, i)}})
+				moves = append(moves, move{t, i, t.TableSpan(i, keys.Span{})})
 			} else {
 				c.job.Retired = append(c.job.Retired, table)
 			}

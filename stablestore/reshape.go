@@ -1,7 +1,6 @@
 package stablestore
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/fluidkv/fluidkv/internal/keys"
@@ -18,7 +17,7 @@ func (c *Compactor) Split(job *Job, r *Range, n int, newID func() uint64) ([]*Ra
 	span := keys.Span{End: r.Start}
 	for i := 1; i <= n; i++ {
 		if span = (keys.Span{Start: span.End, End: r.End}); i < n {
-			span.End = largest.AppendFirst(nil, i*int(largest.Tables)/n)
+			span.End = largest.TableSpan(i*int(largest.Tables)/n, keys.Span{}).Start
 		}
 		var trees []*lst.Tree
 		for age, t := range r.Trees {
@@ -48,13 +47,12 @@ func (c *Compactor) Split(job *Job, r *Range, n int, newID func() uint64) ([]*Ra
 func (c *Compactor) copySpan(t *lst.Tree, span keys.Span, moved map[uint64]bool) (err error) {
 	from, to, _ := t.Overlap(span)
 	for i := from; i < to && err == nil; i++ {
-		c.span = keys.Span{Start: t.AppendFirst(c.span.Start[:0], i), End: t.AppendEnd(c.span.End[:0], i)}
-		if part := c.span.Intersect(span); bytes.Equal(part.Start, c.span.Start) && bytes.Equal(part.End, c.span.End) {
+		if c.span = t.TableSpan(i, c.span); span.Covers(c.span) {
 			moved[t.AllTables()[i].ID] = true
 			err = c.builder.Move(t, i)
 		} else {
 			c.probe.Reset(t)
-			c.probe.Seek(part, false)
+			c.probe.Seek(c.span.Intersect(span), false)
 			err = c.drain(c.probe.Next, false)
 		}
 	}

@@ -69,7 +69,7 @@ func (l *Log) Reserve(cost *Cost) error {
 	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && (!cost.Puts || !l.chunks[0].borrowed) {
 		return nil
 	}
-	err := l.grow(cost.LogBytes, l.set.cfg.Reserve(cost.Puts))
+	err := l.grow(cost.LogBytes, l.set.cfg.Reserve(*cost))
 	if err == nil {
 		for _, c := range l.chunks {
 			c.borrowed = !cost.Puts

@@ -3,8 +3,6 @@ package threadlog
 import (
 	"runtime"
 	"slices"
-	"sync"
-	"sync/atomic"
 )
 
 const (
@@ -14,55 +12,6 @@ const (
 	// long before a parked goroutine could be woken.
 	followerYields = 32
 )
-
-// A Request is a write that a leader may commit on its owner's behalf.
-type Request struct {
-	Batch *Batch
-	// Guard, if set, is called once all earlier writes of GuardKey are visible and while no
-	// later one is. The batch is written only if it returns nil.
-	Guard    func() error
-	GuardKey []byte
-	// Err is the outcome, which the leader sets.
-	Err error
-
-	own   Batch
-	state atomic.Int32
-	wake  chan struct{}
-}
-
-const (
-	posted = iota
-	taken
-	done
-)
-
-var requests = sync.Pool{New: func() any { return &Request{wake: make(chan struct{}, 1)} }}
-
-// NewRequest returns a request with an empty batch of its own.
-func NewRequest() *Request {
-	r := requests.Get().(*Request)
-	r.own.Reset()
-	r.Batch = &r.own
-	return r
-}
-
-// Finish recycles the request, and returns its outcome.
-func (r *Request) Finish() error {
-	err := r.Err
-	r.Batch, r.Guard, r.GuardKey, r.Err = nil, nil, nil, nil
-	if cap(r.own.data) > MaxGroupBytes {
-		r.own.data = nil
-	}
-	requests.Put(r)
-	return err
-}
-
-func (r *Request) notify() {
-	select {
-	case r.wake <- struct{}{}:
-	default:
-	}
-}
 
 // Join posts r and waits. It returns nil once another writer has committed r. Or it makes
 // the caller a leader, and returns a log whose Group starts with r.

@@ -20,9 +20,9 @@ import (
 type Ledger struct {
 	pool     *pmem.Pool
 	manifest *manifest.Manifest
-	full     atomic.Bool // the last attempt to grow a log found no space
-	syncs    atomic.Int64
-	moved    atomic.Int64
+	full     atomic.Bool  // the last attempt to grow a log found no space
+	syncs    atomic.Int64 // of Buffered logs
+	moved    atomic.Int64 // bytes that cleaners have copied
 
 	mu        sync.Mutex
 	flushed   uint64
@@ -109,7 +109,9 @@ func (l *Ledger) add(stream, base uint64, limits []int, reserve int) (added []*c
 			return added, err
 		}
 		added = append(added, c)
-		if err := l.pool.PrepareLog(c.addr, limit); err != nil {
+	}
+	for _, c := range added { // only now, so that a refusal is quick
+		if err := l.pool.PrepareLog(c.addr, c.limit); err != nil {
 			return added, err
 		}
 		edit.Set(manifest.Log, c.id, c.encode())

@@ -20,7 +20,7 @@ func newSet(t testing.TB, maxSize int64, cfg Config) (*pooltest.Pool, *Set) {
 	trial.Must(t, manifest.New(pool.Pool).Commit(new(manifest.Edit)))
 	ledger, err := openLedger(pool)
 	trial.Must(t, err)
-	cfg.MaxLogs, cfg.ChunkLimit, cfg.Reserve = max(cfg.MaxLogs, 1), minLimit, func(bool) int { return 0 }
+	cfg.MaxLogs, cfg.ChunkLimit, cfg.Reserve = max(cfg.MaxLogs, 1), minLimit, func(Cost) int { return 0 }
 	return pool, NewSet(ledger, 0, cfg)
 }
 
@@ -237,7 +237,7 @@ func TestValuesKeepTheirChunksUntilACleanerMovesThem(t *testing.T) {
 	if freed, err := s.Commit(&flush); len(freed) > 0 || err != nil {
 		t.Fatalf("the flush freed %v, %v", freed, err)
 	}
-	cleaner, moves := s.ledger.NewCleaner(math.MaxInt64, math.MaxInt64), Change{Values: make(Delta)}
+	cleaner, moves := s.ledger.NewCleaner(math.MaxInt64, 100), Change{Values: make(Delta)}
 	for i, op := range ops {
 		moved, err := cleaner.Relocate(nil, values[i], moves.Values)
 		trial.Must(t, err)

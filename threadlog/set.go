@@ -35,7 +35,7 @@ type Config struct {
 	Buffered   bool // persist on Sync only
 	NoBatching bool
 	// Reserve returns how many free chunks a write must leave. Deletions may leave fewer.
-	Reserve func(puts bool) int
+	Reserve func(Cost) int
 	// ChunkLimit is how much of a chunk a log fills. Tests lower it from pmem.ChunkSize.
 	ChunkLimit int
 }

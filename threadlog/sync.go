@@ -94,3 +94,24 @@ func (s *Set) Commit(c *Change) ([]Freed, error) {
 	defer s.syncing.Unlock()
 	return s.ledger.commit(c)
 }
+
+// Check verifies the records of every chunk that replay would read. No chunk is retired meanwhile.
+func (s *Set) Check() (err error) {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	var ends []chunkEnd
+	s.Exclusive(func(uint64) { ends = s.ends() })
+	defer fault.Catch(fault.Arm(), &err)
+	for _, e := range ends {
+		for offset := 0; offset < e.end; {
+			p, ok := parse(s.pool.Bytes(e.chunk.addr, e.end), e.chunk, offset)
+			if !ok && s.pool.Err() != nil {
+				break // the writes that failed are not there
+			} else if !ok {
+				return fault.Corruptf("the log record at offset %d fails its checksum", e.chunk.addr+pmem.Addr(offset))
+			}
+			offset += p.size
+		}
+	}
+	return nil
+}

@@ -44,7 +44,7 @@ func scrape(t *testing.T, collectors ...prometheus.Collector) map[string]float64
 
 func TestEveryStatisticHasItsMetric(t *testing.T) {
 	got := scrape(t, fluidprom.NewCollector(fixed{
-		Media: fluidkv.MediaPM, FlushInstruction: "clwb", Load: fluidkv.LoadReadHeavy, BackgroundError: errors.New("full"),
+		Media: fluidkv.MediaPM, FlushInstruction: "clwb", Workload: fluidkv.WorkloadReadHeavy, BackgroundError: errors.New("full"),
 		FastStore:   fluidkv.StageStats{Records: 2, Bytes: 3, Trees: 4},
 		BufferStore: fluidkv.StageStats{Records: 5, Bytes: 6, Trees: 7},
 		StableStore: fluidkv.StageStats{Records: 8, Bytes: 9, Trees: 10},

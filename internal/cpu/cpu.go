@@ -32,6 +32,9 @@ func Prefetch(b []byte) { prefetch(unsafe.Pointer(unsafe.SliceData(b)), len(b)) 
 // PrefetchValue starts loading *p into the cache.
 func PrefetchValue[T any](p *T) { prefetch(unsafe.Pointer(p), int(unsafe.Sizeof(*p))) }
 
+// Prefetch2 starts loading the lines at a and at b.
+func Prefetch2[T any](a, b *T) { prefetch2(unsafe.Pointer(a), unsafe.Pointer(b)) }
+
 // PrefetchForWrite is PrefetchValue for what the caller will change. It takes the lines from
 // other cores at once, and not a second time at the first store.
 func PrefetchForWrite[T any](p *T) { prefetchForWrite(unsafe.Pointer(p), int(unsafe.Sizeof(*p))) }

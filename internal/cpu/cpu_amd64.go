@@ -44,6 +44,9 @@ func prefetchForWrite(p unsafe.Pointer, n int)
 func prefetch(p unsafe.Pointer, n int)
 
 //go:noescape
+func prefetch2(a, b unsafe.Pointer)
+
+//go:noescape
 func countBelowAVX2(heads *Heads, head uint64) int
 
 //go:noescape

@@ -19,6 +19,14 @@ TEXT ·prefetch(SB), NOSPLIT, $0-16
 	MOVQ n+8(FP), CX
 	EACH_LINE(PREFETCHT0 (AX))
 
+// func prefetch2(a, b unsafe.Pointer)
+TEXT ·prefetch2(SB), NOSPLIT, $0-16
+	MOVQ       a+0(FP), AX
+	MOVQ       b+8(FP), CX
+	PREFETCHT0 (AX)
+	PREFETCHT0 (CX)
+	RET
+
 // func prefetchForWrite(p unsafe.Pointer, n int)
 TEXT ·prefetchForWrite(SB), NOSPLIT, $0-16
 	MOVQ p+0(FP), AX

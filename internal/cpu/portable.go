@@ -16,4 +16,6 @@ func MaskBelow(marks *Marks, mark uint32) uint32 { return maskBelowPortable(mark
 // StoreRelease stores v after all earlier stores.
 func StoreRelease(p *atomic.Uint64, v uint64) { p.Store(v) }
 
+func prefetch2(a, b unsafe.Pointer) { prefetch(a, 1); prefetch(b, 1) }
+
 func prefetchForWrite(p unsafe.Pointer, n int) { prefetch(p, n) }

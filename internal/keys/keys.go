@@ -69,8 +69,8 @@ func Max(a, b []byte) []byte {
 	return a
 }
 
-// MinUpper returns the tighter of two upper bounds, where nil is unbounded.
-func MinUpper(a, b []byte) []byte {
+// minUpper returns the tighter of two upper bounds, where nil is unbounded.
+func minUpper(a, b []byte) []byte {
 	if a != nil && Below(a, b) {
 		return a
 	}

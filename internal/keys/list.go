@@ -3,6 +3,8 @@ package keys
 import (
 	"bytes"
 	"math/bits"
+
+	"github.com/fluidkv/fluidkv/internal/cpu"
 )
 
 // A List is an immutable, sorted list of keys: a flat array of heads, taken after the prefix
@@ -16,6 +18,8 @@ type List struct {
 	// b. Evenly spread keys are thus found in one step, and others no later than without.
 	buckets []uint32
 	shift   uint8
+	first   uint64 // heads[0], and
+	scale   uint64 // the heads per unit above it, times 2^64
 	// Where most heads tie, as with keys like tenant/0042/user/..., heads has one for each
 	// tie, and ties takes the search on from there.
 	ties     []tie
@@ -75,6 +79,9 @@ func (l *List) findTies(distinct int) {
 
 func (l *List) fillBuckets() {
 	width := l.heads[len(l.heads)-1] - l.heads[0]
+	if l.first = l.heads[0]; l.ties == nil && width >= uint64(2*len(l.heads)) {
+		l.scale, _ = bits.Div64(uint64(len(l.heads)), 0, width)
+	}
 	l.shift = uint8(min(max(bits.Len64(width)-bits.Len(uint(len(l.heads)/4)), 0), 63))
 	l.buckets = make([]uint32, width>>l.shift+2)
 	for _, head := range l.heads {
@@ -103,6 +110,17 @@ func (l *List) suffix(i int) []byte {
 		return l.suffixes[:l.ends[0]]
 	}
 	return l.suffixes[l.ends[i-1]:l.ends[i]]
+}
+
+// Aim guesses what Search will return, as if the keys were evenly spread, and starts loading
+// the heads there. It touches nothing but l itself.
+func (l *List) Aim(key []byte) (guess int, ok bool) {
+	i, _ := bits.Mul64(HeadAfter(key, len(l.prefix))-l.first, l.scale)
+	if i-2 >= uint64(max(len(l.heads)-5, 0)) {
+		return 0, false
+	}
+	cpu.Prefetch2(&l.heads[i-2], &l.heads[i+2])
+	return int(i), true
 }
 
 // Search returns how many keys are less than key, and whether the next one equals it.
@@ -153,10 +171,10 @@ func (l *List) searchTied(heads []uint64, i, end int, suffix []byte) (int, bool)
 }
 
 func (l *List) headsBelow(head uint64) int {
-	if len(l.heads) == 0 || head <= l.heads[0] {
+	if len(l.heads) == 0 || head <= l.first {
 		return 0
 	}
-	b := (head - l.heads[0]) >> (l.shift & 63)
+	b := (head - l.first) >> (l.shift & 63)
 	if b >= uint64(len(l.buckets)-1) {
 		return len(l.heads)
 	}

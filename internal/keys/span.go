@@ -17,8 +17,13 @@ func (s Span) Contains(key []byte) bool {
 	return bytes.Compare(key, s.Start) >= 0 && Below(key, s.End)
 }
 
+// Covers reports whether o, which is not empty, lies wholly in the span.
+func (s Span) Covers(o Span) bool {
+	return bytes.Compare(s.Start, o.Start) <= 0 && (s.End == nil || o.End != nil && bytes.Compare(o.End, s.End) <= 0)
+}
+
 // Intersect returns the keys that lie in both spans.
-func (s Span) Intersect(o Span) Span { return Span{Max(s.Start, o.Start), MinUpper(s.End, o.End)} }
+func (s Span) Intersect(o Span) Span { return Span{Max(s.Start, o.Start), minUpper(s.End, o.End)} }
 
 // Spans are sorted and disjoint.
 type Spans []Span
@@ -39,14 +44,14 @@ func Union(spans []Span) Spans {
 	return out
 }
 
-// From returns the spans that hold key or lie after it.
-func (ss Spans) From(key []byte) Spans {
+// from returns the spans that hold key or lie after it.
+func (ss Spans) from(key []byte) Spans {
 	return ss[sort.Search(len(ss), func(i int) bool { return Below(key, ss[i].End) }):]
 }
 
 // Find returns the span that holds key.
 func (ss Spans) Find(key []byte) (Span, bool) {
-	if ss = ss.From(key); len(ss) > 0 && bytes.Compare(ss[0].Start, key) <= 0 {
+	if ss = ss.from(key); len(ss) > 0 && bytes.Compare(ss[0].Start, key) <= 0 {
 		return ss[0], true
 	}
 	return Span{}, false
@@ -55,7 +60,7 @@ func (ss Spans) Find(key []byte) (Span, bool) {
 // Clip returns the parts of the spans that lie within bounds.
 func (ss Spans) Clip(bounds Span) Spans {
 	var out Spans
-	for _, s := range ss.From(bounds.Start) {
+	for _, s := range ss.from(bounds.Start) {
 		if s = s.Intersect(bounds); s.Empty() {
 			break
 		}

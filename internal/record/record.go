@@ -1,9 +1,9 @@
-// Package record defines a key's value as every stage stores it.
+// Package record defines a key's value as every stage stores it, and the checksum and the
+// varint codec that the stages' formats share.
 package record
 
 import (
 	"encoding/binary"
-	"hash/crc32"
 )
 
 // Limits on what users store.
@@ -56,6 +56,12 @@ func (k Kind) Split(value []byte) (expiry int64, rest []byte) {
 		return 0, value
 	}
 	return int64(binary.LittleEndian.Uint64(value)), value[ExpirySize:]
+}
+
+// Expired reports whether a stored value has an expiry, and it has come by now.
+func (k Kind) Expired(value []byte, now int64) bool {
+	expiry, _ := k.Split(value)
+	return k&Expires != 0 && expiry <= now
 }
 
 // Extents returns where in the logs a stored value lies, if it does.
@@ -112,14 +118,6 @@ func (es Extents) Bytes() int {
 	return n
 }
 
-// UnitBody is the length of what follows the checksum in a block of 512 bytes.
-const UnitBody = 512 - 4
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// Checksum returns the CRC-32C of b, continued from seed.
-func Checksum(seed uint32, b []byte) uint32 { return crc32.Update(seed, castagnoli, b) }
-
 // Append appends key and value to dst. Those of one word each, the commonest small record,
 // are copied without a call.
 func Append(dst, key, value []byte) []byte {
@@ -129,10 +127,4 @@ func Append(dst, key, value []byte) []byte {
 		return dst
 	}
 	return append(append(dst, key...), value...)
-}
-
-// Expired reports whether a stored value has an expiry, and it has come by now.
-func (k Kind) Expired(value []byte, now int64) bool {
-	expiry, _ := k.Split(value)
-	return k&Expires != 0 && expiry <= now
 }

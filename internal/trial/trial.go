@@ -3,10 +3,13 @@
 package trial
 
 import (
+	"cmp"
 	"errors"
 	"math/rand/v2"
 	"os"
+	"runtime/debug"
 	"runtime/metrics"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -14,30 +17,52 @@ import (
 	"github.com/fluidkv/fluidkv/internal/fault"
 )
 
-// Rand returns a generator whose seed is logged. FLUIDKV_SEED sets the seed.
+// Seed logs and returns the seed that FLUIDKV_SEED gives, or else fallback.
+func Seed(t testing.TB, fallback uint64) uint64 {
+	t.Helper()
+	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("FLUIDKV_SEED"), strconv.FormatUint(fallback, 10)), 10, 64)
+	Must(t, err)
+	t.Logf("FLUIDKV_SEED=%d", seed)
+	return seed
+}
+
+// Rand returns a generator with a random seed, under the terms of Seed.
 func Rand(t testing.TB) *rand.Rand {
 	t.Helper()
-	seed, err := strconv.ParseUint(os.Getenv("FLUIDKV_SEED"), 10, 64)
-	if err != nil {
-		seed = rand.Uint64()
-	}
-	t.Logf("FLUIDKV_SEED=%d", seed)
-	return rand.New(rand.NewPCG(seed, 0))
+	return rand.New(rand.NewPCG(Seed(t, rand.Uint64()), 0))
+}
+
+// Soak reports whether random tests should run long.
+func Soak() bool { return os.Getenv("FLUIDKV_SOAK") != "" }
+
+// Raced reports whether the race detector is on.
+func Raced() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
 
 // Rounds returns how often to repeat what a quick run repeats n times.
 func Rounds(n int) int {
-	if os.Getenv("FLUIDKV_SOAK") != "" {
+	switch {
+	case Raced():
+		return (n + 3) / 4
+	case Soak():
 		return 20 * n
 	}
 	return n
 }
 
+// T is what testing.T and rapid.T share.
+type T interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
 // Must ends the test if err is not nil.
-func Must(t testing.TB, err error) {
+func Must(t T, err error) {
 	t.Helper()
 	if err != nil {
-		t.Fatal(err)
+		t.Fatalf("%v", err)
 	}
 }
 

@@ -54,7 +54,7 @@ func convertStats(s fluidkv.Stats) *Stats {
 		Flushes:            s.Flushes,
 		Compactions:        s.Compactions,
 		WriteDelay:         s.WriteDelay,
-		Load:               string(s.Load),
+		Load:               string(s.Workload),
 		Threshold:          s.BufferTreeThreshold,
 	}
 	if s.BackgroundError != nil {
