@@ -93,7 +93,7 @@ func (t *Tree) findTable(key []byte) (i int, within bool) {
 	if guess, ok := t.bounds.Aim(key); ok {
 		cpu.Prefetch2(&t.tables[guess/2-1], &t.tables[guess/2+1])
 		if g := t.guides.Load(); g != nil {
-			cpu.Prefetch2(&g.tables[guess/2][0], &g.tables[guess/2][16])
+			cpu.PrefetchValue((*[3]guide)(g.tables[guess/2-1:]))
 		}
 	}
 	below, equal := t.bounds.Search(key)

@@ -10,20 +10,14 @@ import (
 var hasAVX2 = cpu.X86.HasAVX2 && cpu.X86.HasPOPCNT
 
 // CountBelow returns how many heads are less than head.
-func CountBelow(heads *Heads, head uint64) int {
-	if hasAVX2 {
-		return countBelowAVX2(heads, head)
-	}
-	return countBelowPortable(heads, head)
-}
+//
+//go:noescape
+func CountBelow(heads *Heads, head uint64) int
 
 // MaskBelow returns a bit for each mark that is less than mark.
-func MaskBelow(marks *Marks, mark uint32) uint32 {
-	if hasAVX2 {
-		return maskBelowAVX2(marks, mark)
-	}
-	return maskBelowPortable(marks, mark)
-}
+//
+//go:noescape
+func MaskBelow(marks *Marks, mark uint32) uint32
 
 // LoadBarrier keeps earlier loads before later ones, as x86 does anyway.
 func LoadBarrier() {}
@@ -44,10 +38,7 @@ func prefetchForWrite(p unsafe.Pointer, n int)
 func prefetch(p unsafe.Pointer, n int)
 
 //go:noescape
+func prefetchOnce(p unsafe.Pointer, n int)
+
+//go:noescape
 func prefetch2(a, b unsafe.Pointer)
-
-//go:noescape
-func countBelowAVX2(heads *Heads, head uint64) int
-
-//go:noescape
-func maskBelowAVX2(marks *Marks, mark uint32) uint32

@@ -19,6 +19,12 @@ TEXT ·prefetch(SB), NOSPLIT, $0-16
 	MOVQ n+8(FP), CX
 	EACH_LINE(PREFETCHT0 (AX))
 
+// func prefetchOnce(p unsafe.Pointer, n int)
+TEXT ·prefetchOnce(SB), NOSPLIT, $0-16
+	MOVQ p+0(FP), AX
+	MOVQ n+8(FP), CX
+	EACH_LINE(PREFETCHNTA (AX))
+
 // func prefetch2(a, b unsafe.Pointer)
 TEXT ·prefetch2(SB), NOSPLIT, $0-16
 	MOVQ       a+0(FP), AX
@@ -33,6 +39,12 @@ TEXT ·prefetchForWrite(SB), NOSPLIT, $0-16
 	MOVQ n+8(FP), CX
 	EACH_LINE(PREFETCHW_AX)
 
+// Choosing here saves the call of a Go function that is too long to inline.
+#define AVX2_OR(portable) \
+	CMPB ·hasAVX2(SB), $0 \
+	JNE  2(PC)            \
+	JMP  portable
+
 // AVX2 compares signed numbers only, so both sides have their top bit flipped (Y1).
 // A true lane is -1, and subtracting it counts.
 #define COUNT(offset) \
@@ -40,8 +52,9 @@ TEXT ·prefetchForWrite(SB), NOSPLIT, $0-16
 	VPCMPGTQ Y3, Y0, Y3         \
 	VPSUBQ   Y3, Y2, Y2
 
-// func countBelowAVX2(heads *Heads, head uint64) int
-TEXT ·countBelowAVX2(SB), NOSPLIT, $0-24
+// func CountBelow(heads *Heads, head uint64) int
+TEXT ·CountBelow(SB), NOSPLIT, $0-24
+	AVX2_OR(·countBelowPortable(SB))
 	MOVQ         heads+0(FP), AX
 	VPBROADCASTQ head+8(FP), Y0
 	VPCMPEQQ     Y1, Y1, Y1
@@ -74,8 +87,9 @@ TEXT ·countBelowAVX2(SB), NOSPLIT, $0-24
 	SHLL      $8, BX             \
 	ORL       CX, BX
 
-// func maskBelowAVX2(marks *Marks, mark uint32) uint32
-TEXT ·maskBelowAVX2(SB), NOSPLIT, $0-20
+// func MaskBelow(marks *Marks, mark uint32) uint32
+TEXT ·MaskBelow(SB), NOSPLIT, $0-20
+	AVX2_OR(·maskBelowPortable(SB))
 	MOVQ         marks+0(FP), AX
 	MOVL         mark+8(FP), BX
 	VMOVD        BX, X0
