@@ -105,8 +105,8 @@ func samples(s fluidkv.Stats) []sample {
 			gauge("stage_bytes", "Size of a stage.", stage.Bytes).with("stage", name),
 			gauge("stage_trees", "Trees in FastStore, or the most in one key range.", stage.Trees).with("stage", name))
 	}
-	for _, load := range []fluidkv.Workload{fluidkv.WorkloadWriteHeavy, fluidkv.WorkloadReadHeavy, fluidkv.WorkloadReadOnly, fluidkv.WorkloadFixed} {
-		all = append(all, flag("load", "1 for the load that the controller sees.", s.Workload == load).with("load", string(load)))
+	for _, w := range []fluidkv.Workload{fluidkv.WorkloadWriteHeavy, fluidkv.WorkloadReadHeavy, fluidkv.WorkloadReadOnly, fluidkv.WorkloadFixed} {
+		all = append(all, flag("workload", "1 for the workload that the controller sees.", s.Workload == w).with("workload", string(w)))
 	}
 	return all
 }

@@ -54,7 +54,7 @@ func TestEveryStatisticHasItsMetric(t *testing.T) {
 	}, nil))
 	want := map[string]float64{
 		"info durable clwb pm": 1, "background_error": 1,
-		"load write-heavy": 0, "load read-heavy": 1, "load read-only": 0, "load fixed": 0,
+		"workload write-heavy": 0, "workload read-heavy": 1, "workload read-only": 0, "workload fixed": 0,
 		"stage_records fast": 2, "stage_bytes fast": 3, "stage_trees fast": 4,
 		"stage_records buffer": 5, "stage_bytes buffer": 6, "stage_trees buffer": 7,
 		"stage_records stable": 8, "stage_bytes stable": 9, "stage_trees stable": 10,

@@ -58,7 +58,7 @@ func load(ctx context.Context, nodes []*Node, prefix string) <-chan string {
 func beVictim(t *testing.T, dir string) {
 	a, ctx := start(t, dir, "a", anyPort, true), patient(t)
 	for i, addr := range strings.Fields(os.Getenv(victimPeersVariable)) {
-		must(t, onLeader(ctx, []*Node{a}, func(n *Node) error { return n.Add(ctx, Peer{"bc"[i : i+1], addr}) }))
+		whileLeading(t, a, func() error { return a.Add(ctx, Peer{"bc"[i : i+1], addr}) })
 	}
 	fmt.Println(a.Self().Addr)
 	for key := range load(ctx, []*Node{a}, "before") {
@@ -99,6 +99,8 @@ func TestNothingAcknowledgedIsLost(t *testing.T) {
 	addrA, acked := killLeaderUnderLoad(t, dirA, b, c, writes)
 
 	// The survivors go on, and the old leader comes back meanwhile.
+	standForElection(t, b)
+	standForElection(t, c)
 	nodes := []*Node{b, c}
 	loading, stopLoad := context.WithCancel(ctx)
 	defer stopLoad()
@@ -106,7 +108,7 @@ func TestNothingAcknowledgedIsLost(t *testing.T) {
 	for key := range load(loading, nodes, "after") {
 		acked = append(acked, key)
 		if after++; after == writes/2 {
-			nodes = []*Node{b, c, start(t, dirA, "a", addrA, true)}
+			nodes = []*Node{b, c, start(t, dirA, "a", addrA, false)}
 		} else if after == writes {
 			stopLoad()
 		}

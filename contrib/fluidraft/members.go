@@ -47,14 +47,19 @@ func (n *Node) poll(ctx context.Context, done func() (bool, error)) error {
 	}
 }
 
-// Members returns the cluster's nodes, as far as this one knows.
+// Members returns the nodes that have a vote, as far as this one knows. A node that [Node.Add]
+// has not finished adding is not among them.
 func (n *Node) Members() []Peer {
 	var peers []Peer
-	for _, s := range n.raft.GetConfiguration().Configuration().Servers {
-		peers = append(peers, Peer{string(s.ID), string(s.Address)})
+	for _, s := range n.servers() {
+		if s.Suffrage == raft.Voter {
+			peers = append(peers, Peer{string(s.ID), string(s.Address)})
+		}
 	}
 	return peers
 }
+
+func (n *Node) servers() []raft.Server { return n.raft.GetConfiguration().Configuration().Servers }
 
 // Add makes a running, empty node a member, or gives a member a new address. Call it on the
 // leader. The newcomer gets its vote only once it has caught up, so one that is slow or cannot
@@ -74,10 +79,10 @@ func (n *Node) add(ctx context.Context, peer Peer) error {
 	if err != nil {
 		return err
 	}
-	if last > 0 && !slices.ContainsFunc(n.Members(), func(m Peer) bool { return m.ID == peer.ID }) {
+	id, addr := raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr)
+	if last > 0 && !slices.ContainsFunc(n.servers(), func(s raft.Server) bool { return s.ID == id }) {
 		return errors.New("it holds another history; start it on an empty folder, without Bootstrap")
 	}
-	id, addr := raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr)
 	if err := n.submit(ctx, func(d time.Duration) error { return n.raft.AddNonvoter(id, addr, 0, d).Error() }); err != nil {
 		return err
 	}
@@ -118,7 +123,7 @@ func (n *Node) probe(ctx context.Context, peer Peer) (uint64, error) {
 
 // Remove takes a node out of the cluster. Call it on the leader, which may remove itself.
 func (n *Node) Remove(ctx context.Context, id string) error {
-	if members := n.Members(); len(members) == 1 && members[0].ID == id {
+	if members := n.Members(); n.raft.State() == raft.Leader && len(members) == 1 && members[0].ID == id {
 		return fmt.Errorf("remove node %q: it is the last", id)
 	}
 	return n.submit(ctx, func(d time.Duration) error { return n.raft.RemoveServer(raft.ServerID(id), 0, d).Error() })

@@ -36,7 +36,7 @@ type Config struct {
 	Bootstrap bool
 
 	// Store configures each of the node's two stores, the log and the state. Its Durability
-	// is ignored. Nil is fine.
+	// is ignored, and it cannot be ReadOnly. Nil is fine.
 	Store *fluidkv.Options
 
 	// Raft tunes timeouts, snapshots and logging; start from [raft.DefaultConfig]. Nil is
@@ -138,6 +138,9 @@ func startRaft(conf *raft.Config, fsm raft.FSM, log raft.LogStore, stable raft.S
 func (n *Node) openStores(dir string, cfg Config) (err error) {
 	if dir == "" {
 		return errors.New("the folder's name is empty")
+	}
+	if cfg.Store != nil && cfg.Store.ReadOnly {
+		return errors.New("a node's stores cannot be ReadOnly")
 	}
 	// The log comes first: its lock guards the whole folder.
 	if n.log, err = OpenLogStore(filepath.Join(dir, "log"), cfg.Store); err != nil {

@@ -16,7 +16,10 @@ import (
 	"github.com/fluidkv/fluidkv"
 )
 
-const anyPort = "127.0.0.1:0"
+const (
+	anyPort = "127.0.0.1:0"
+	timeout = 300 * time.Millisecond
+)
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -32,10 +35,13 @@ func patient(t *testing.T) context.Context {
 	return ctx
 }
 
+// testConfig lets only a founder stand for election, so that a slow machine moves no leader.
 func testConfig(id, addr string, bootstrap bool) Config {
 	conf := raft.DefaultConfig()
-	const timeout = 300 * time.Millisecond
 	conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = timeout, timeout, timeout
+	if !bootstrap {
+		conf.HeartbeatTimeout, conf.ElectionTimeout = time.Hour, time.Hour
+	}
 	conf.CommitTimeout, conf.TrailingLogs = 5*time.Millisecond, 16
 	return Config{ID: id, Addr: addr, Bootstrap: bootstrap, Raft: conf, Store: &fluidkv.Options{MemoryBudget: 8 << 20}}
 }
@@ -50,6 +56,19 @@ func start(t *testing.T, dir, id, addr string, bootstrap bool) *Node {
 		must(t, err)
 	}
 	return n
+}
+
+func standForElection(t *testing.T, n *Node) {
+	t.Helper()
+	conf := n.raft.ReloadableConfig()
+	conf.HeartbeatTimeout, conf.ElectionTimeout = timeout, timeout
+	must(t, n.raft.ReloadConfig(conf))
+}
+
+// whileLeading repeats call if n's lease runs out meanwhile.
+func whileLeading(t *testing.T, n *Node, call func() error) {
+	t.Helper()
+	must(t, onLeader(patient(t), []*Node{n}, func(*Node) error { return call() }))
 }
 
 func wantScan(t *testing.T, n *Node, opts *fluidkv.IterOptions, want string) {
@@ -104,7 +123,7 @@ func TestWritesAndReads(t *testing.T) {
 
 func TestOnlyALeaderWithAMajorityServes(t *testing.T) {
 	a, b, ctx := start(t, t.TempDir(), "a", anyPort, true), start(t, t.TempDir(), "b", anyPort, false), patient(t)
-	must(t, a.Add(ctx, b.Self()))
+	whileLeading(t, a, func() error { return a.Add(ctx, b.Self()) })
 	_, readErr := b.Get(ctx, nil)
 	for _, err := range []error{readErr, b.Put(ctx, nil, nil), b.Remove(ctx, "a")} {
 		var redirect *NotLeaderError
@@ -112,7 +131,7 @@ func TestOnlyALeaderWithAMajorityServes(t *testing.T) {
 			t.Fatalf("a follower gives %v", err)
 		}
 	}
-	must(t, a.Put(ctx, nil, []byte("v")))
+	whileLeading(t, a, func() error { return a.Put(ctx, nil, []byte("v")) })
 	must(t, b.Close())
 	if value, err := a.Get(ctx, nil); !errors.As(err, new(*NotLeaderError)) {
 		t.Fatalf("a leader that is cut off reads %q, %v", value, err)
@@ -127,7 +146,30 @@ func TestAddRefusesTheWrongNode(t *testing.T) {
 			t.Fatalf("adding %v: got %v, members %v", peer, err, a.Members())
 		}
 	}
-	must(t, errors.Join(a.Add(ctx, empty.Self()), a.Remove(ctx, "c"), empty.Close(), a.Put(ctx, nil, nil)))
+	whileLeading(t, a, func() error { return a.Add(ctx, empty.Self()) })
+	whileLeading(t, a, func() error { return a.Remove(ctx, "c") })
+	must(t, empty.Close())
+	whileLeading(t, a, func() error { return a.Put(ctx, nil, nil) })
+}
+
+func TestANodeWithoutAVoteIsNoMember(t *testing.T) {
+	a, b := start(t, t.TempDir(), "a", anyPort, true), start(t, t.TempDir(), "b", anyPort, false)
+	must(t, a.raft.AddNonvoter("b", raft.ServerAddress(b.Self().Addr), 0, 0).Error())
+	if got := a.Members(); len(got) != 1 || got[0] != a.Self() {
+		t.Fatalf("the members are %v", got)
+	}
+	whileLeading(t, a, func() error { return a.Add(patient(t), b.Self()) })
+	if got := a.Members(); len(got) != 2 {
+		t.Fatalf("once it is added, the members are %v", got)
+	}
+}
+
+func TestANodeCannotBeReadOnly(t *testing.T) {
+	cfg := testConfig("a", anyPort, true)
+	cfg.Store.ReadOnly = true
+	if _, err := Open(t.TempDir(), cfg); err == nil || !strings.Contains(err.Error(), "cannot be ReadOnly") {
+		t.Fatalf("got %v", err)
+	}
 }
 
 func TestReopening(t *testing.T) {
@@ -169,7 +211,7 @@ func TestAnEntryThatCannotBeAppliedStopsTheNode(t *testing.T) {
 }
 
 func TestAStaleOrDamagedSnapshotLeavesTheState(t *testing.T) {
-	s, err := openState(filepath.Join(t.TempDir(), "state"), nil)
+	s, err := openState(filepath.Join(t.TempDir(), "state"), &fluidkv.Options{MustExist: true})
 	must(t, err)
 	defer func() { s.db.Close() }()
 	var stale bytes.Buffer
@@ -182,5 +224,18 @@ func TestAStaleOrDamagedSnapshotLeavesTheState(t *testing.T) {
 	must(t, s.Restore(io.NopCloser(&stale)))
 	if applied, err := getUint64(s.db, appliedKey); applied != 2 || err != nil {
 		t.Fatalf("applied = %d, %v", applied, err)
+	}
+}
+
+func TestASnapshotThatDoesNotFitStopsTheNode(t *testing.T) {
+	large, err := fluidkv.Open(t.TempDir(), nil)
+	must(t, err)
+	var snapshot bytes.Buffer
+	must(t, errors.Join(large.Put(nil, make([]byte, 33<<20)), large.Backup(t.Context(), &snapshot), large.Close()))
+	s, err := openState(filepath.Join(t.TempDir(), "state"), &fluidkv.Options{MaxSize: 32 << 20})
+	must(t, err)
+	defer s.db.Close()
+	if err := s.Restore(io.NopCloser(&snapshot)); !errors.Is(err, fluidkv.ErrNoSpace) || !errors.Is(context.Cause(s.ctx), err) {
+		t.Fatalf("got %v, and the node is left with %v", err, context.Cause(s.ctx))
 	}
 }

@@ -50,6 +50,7 @@ var _ raft.BatchingFSM = (*state)(nil)
 
 func openState(dir string, opts *fluidkv.Options) (*state, error) {
 	s := &state{dir: dir, opts: withDurability(opts, fluidkv.Buffered)}
+	s.opts.MustExist = false // the log's must; a state can be made again from it
 	if err := s.removeLeftovers(); err != nil {
 		return nil, err
 	}
@@ -156,6 +157,9 @@ func (s *state) Restore(r io.ReadCloser) error {
 		return err
 	}
 	if err := fluidkv.Restore(s.ctx, incoming, r, s.opts); err != nil {
+		if errors.Is(err, fluidkv.ErrNoSpace) { // or the leader would send it again for ever
+			s.stop(fmt.Errorf("the node has stopped: install a snapshot: %w", err))
+		}
 		return err
 	}
 	db, applied, err := s.open(incoming)

@@ -9,6 +9,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/fluidkv/fluidkv/contrib/fluidraft"
@@ -38,39 +39,49 @@ func run(out io.Writer) error {
 		defer node.Close()
 		nodes = append(nodes, node)
 	}
-	if _, err := nodes[0].Leader(ctx); err != nil {
-		return err
-	}
 	for _, node := range nodes[1:] {
-		if err := nodes[0].Add(ctx, node.Self()); err != nil {
+		if _, err := onLeader(ctx, nodes, func(n *fluidraft.Node) error { return n.Add(ctx, node.Self()) }); err != nil {
 			return err
 		}
 	}
-	fmt.Fprintln(out, "members:", nodes[0].Members())
-	return failOver(ctx, out, nodes[0], nodes[1:])
+	return failOver(ctx, out, nodes)
 }
 
-func failOver(ctx context.Context, out io.Writer, leader *fluidraft.Node, followers []*fluidraft.Node) error {
-	key := []byte("greeting")
-	if err := leader.Put(ctx, key, []byte("hello")); err != nil {
+func failOver(ctx context.Context, out io.Writer, nodes []*fluidraft.Node) error {
+	key, value := []byte("greeting"), []byte("hello")
+	leader, err := onLeader(ctx, nodes, func(n *fluidraft.Node) error { return n.Put(ctx, key, value) })
+	if err != nil {
 		return err
 	}
-	fmt.Fprintln(out, "a follower answers:", followers[0].Put(ctx, key, []byte("ignored")))
+	followers := slices.DeleteFunc(nodes, func(n *fluidraft.Node) bool { return n == leader })
+	fmt.Fprintln(out, "members:", leader.Members())
+	fmt.Fprintln(out, "a follower answers:", followers[0].Put(ctx, key, value))
 
 	fmt.Fprintln(out, "stopping the leader")
 	if err := leader.Close(); err != nil {
 		return err
 	}
-	for i := 0; ; i++ {
-		node := followers[i%len(followers)]
-		value, err := node.Get(ctx, key)
-		if errors.As(err, new(*fluidraft.NotLeaderError)) {
-			time.Sleep(50 * time.Millisecond) // the election is still on
-			continue
-		}
-		if err == nil {
-			fmt.Fprintf(out, "the new leader, %s, reads: %s\n", node.Self().ID, value)
-		}
+	var read []byte
+	leader, err = onLeader(ctx, followers, func(n *fluidraft.Node) (err error) {
+		read, err = n.Get(ctx, key)
 		return err
+	})
+	if err == nil {
+		fmt.Fprintf(out, "the new leader, %s, reads: %s\n", leader.Self().ID, read)
 	}
+	return err
+}
+
+// onLeader tries a call that can safely happen twice on each node in turn, and returns the node
+// that served it.
+func onLeader(ctx context.Context, nodes []*fluidraft.Node, call func(*fluidraft.Node) error) (*fluidraft.Node, error) {
+	for i := 0; ctx.Err() == nil; i++ {
+		node := nodes[i%len(nodes)]
+		err := call(node)
+		if !errors.As(err, new(*fluidraft.NotLeaderError)) && !errors.Is(err, fluidraft.ErrUnknownOutcome) {
+			return node, err
+		}
+		time.Sleep(50 * time.Millisecond) // an election may be on
+	}
+	return nil, ctx.Err()
 }
