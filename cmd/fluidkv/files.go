@@ -18,8 +18,15 @@ const (
 	bufferBytes    = 64 << 10
 )
 
-// isStdout also knows /dev/stdout, which may lead to a file that must not be replaced.
-func isStdout(name string) bool { return name == standardStream || name == "/dev/stdout" }
+// isStdout also knows names such as /dev/stdout, which may lead to a file that must not be replaced.
+func isStdout(name string) bool {
+	if name == standardStream {
+		return true
+	}
+	named, err := os.Stat(name)
+	stdout, stdoutErr := os.Stdout.Stat()
+	return err == nil && stdoutErr == nil && os.SameFile(named, stdout) && !isNull(named)
+}
 
 type countingWriter struct {
 	io.Writer
@@ -143,30 +150,10 @@ func sameFile(a, b string) bool {
 	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }
 
-// goesToTerminal reports whether writing the named output would show on a terminal.
-func (t *tool) goesToTerminal(name string) bool {
-	if isStdout(name) {
-		return t.stdoutTerminal
-	}
-	info, err := os.Stat(name)
-	return err == nil && isTerminal(info)
-}
-
 // summaryStream keeps a summary out of data that goes to standard output.
 func (t *tool) summaryStream(name string) io.Writer {
 	if isStdout(name) {
 		return t.stderr
 	}
 	return t.stdout
-}
-
-// isTerminal takes any character device but the null device for a terminal.
-func isTerminal(info fs.FileInfo) bool {
-	null, err := os.Stat(os.DevNull)
-	return info.Mode()&fs.ModeCharDevice != 0 && (err != nil || runtime.GOOS == "windows" || !os.SameFile(info, null))
-}
-
-func onTerminal(f *os.File) bool {
-	info, err := f.Stat()
-	return err == nil && isTerminal(info)
 }

@@ -77,7 +77,7 @@ func (t *tool) rootCommand() *cobra.Command {
 	flags.BoolVar(&t.hex, "hex", false, "take and print keys and values in hexadecimal")
 	flags.BoolVarP(&t.quiet, "quiet", "q", false, "print no progress and no summary")
 	flags.Var(sizeFlag{&t.options.MemoryBudget, 8 << 20}, "memory", "the store's memory budget, such as 64MiB")
-	flags.Var(sizeFlag{&t.options.MaxSize, 64 << 20}, "max-size", "cap on the store's files, such as 10GiB")
+	flags.Var(sizeFlag{&t.options.MaxSize, 32 << 20}, "max-size", "cap on the store's files, such as 10GiB")
 	choiceFlag(root, "media", "how writes are made durable", &t.options.Media,
 		fluidkv.MediaAuto, fluidkv.MediaPM, fluidkv.MediaFile, fluidkv.MediaEmulatedPM)
 

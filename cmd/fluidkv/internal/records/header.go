@@ -66,8 +66,17 @@ func (t *tableReader) matchHeader(line []byte, keyName, valueName string) bool {
 		t.header = t.split(line).trimmed()
 		t.key, t.value, t.until = t.header.index(keyName), t.header.index(valueName), t.header.index("expires_at")
 		if t.key != absent && t.value != absent {
-			// Rows are taken to be padded only if the header is.
-			t.padded = bytes.Contains(line, []byte{delimiter, ' '}) || bytes.Contains(line, []byte{' ', delimiter})
+			t.padded = t.hasPadding(line) // rows are taken to be padded only if the header is
+			return true
+		}
+	}
+	return false
+}
+
+// hasPadding reports whether a space stands beside a delimiter, outside quotes.
+func (d dialect) hasPadding(line []byte) bool {
+	for i, part := range bytes.Split(line, []byte{'"'}) {
+		if (i%2 == 0 || d.noQuotes) && (bytes.Contains(part, []byte{d.delimiter, ' '}) || bytes.Contains(part, []byte{' ', d.delimiter})) {
 			return true
 		}
 	}

@@ -98,6 +98,7 @@ func TestTableOptions(t *testing.T) {
 		{"a\t1,5", Options{NoHeader: true, Guess: TSV}, `{"key":"a","value":"1,5"}`},
 		{"a:1,5", Options{NoHeader: true, Delimiter: ':'}, `{"key":"a","value":"1,5"}`},
 		{"key\tvalue\n\"a\t\"b\" c", Options{NoQuotes: true}, `{"key":"\"a","value":"\"b\" c"}`},
+		{"key,value,\"a, b\"\nk, v ,x", Options{}, `{"key":"k","value":" v "}`},
 		{"key,value\nff00,41", Options{Hex: true}, `{"key_base64":"/wA=","value":"A"}`},
 		{"mail,id\nm,7", Options{KeyColumn: "ID", ValueColumn: "mail"}, `{"key":"7","value":"m"}`},
 		{"key,value\n\"\", v ", Options{}, `{"key":"","value":" v "}`},
