@@ -27,7 +27,7 @@ func customStudy(o *options) (*study, error) {
 		plan.Phases[0].LatencySampling, measured = w.Run.LatencySampling, plan.Phases[0].Name
 		c.Name, c.Title = measured, "The load alone: "+w.Records()
 	case !runs:
-		return nil, errors.New("--skip_load with no operations leaves nothing to measure")
+		return nil, errors.New("with no records and no operations there is nothing to measure")
 	}
 	var s study
 	for _, name := range o.engines {

@@ -105,6 +105,9 @@ func parse(args []string, stdout, stderr io.Writer) (*options, error) {
 	if o.runs < 1 {
 		return nil, fmt.Errorf("--runs must be at least 1, but is %d", o.runs)
 	}
+	if o.SkipLoad {
+		return nil, errors.New("--skip_load would measure empty stores: each run has a new pool")
+	}
 	if err := program.CheckScale(o.scale); err != nil {
 		return nil, err
 	}
@@ -131,6 +134,11 @@ func (o *options) study() (*study, error) {
 	cases, err := choice.Pick(what, all, benchCase.names, wanted)
 	if err != nil {
 		return nil, err
+	}
+	for _, c := range cases {
+		if flag, varied := sweptFlags[c.name]; varied && o.Set.Changed(flag) {
+			return nil, fmt.Errorf("--%s does not go with the sweep %s, which varies it", flag, c.name)
+		}
 	}
 	s := caseStudy(cases, sweep, o)
 	if len(s.Trials) == 0 {

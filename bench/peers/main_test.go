@@ -13,6 +13,7 @@ import (
 
 	"github.com/fluidkv/fluidkv/bench/internal/child"
 	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/engine"
 )
 
 func TestMain(m *testing.M) {
@@ -118,7 +119,7 @@ func TestEveryCaseAndSweepHasItsPhasesAndNoMore(t *testing.T) {
 }
 
 func TestTheRecoverySweepReopensAKilledStore(t *testing.T) {
-	if stdout, _ := peers(t, "--sweep recovery --scale 0.0001 --runs 1"); strings.Count(stdout, "recovery 0.") != 4 {
+	if stdout, _ := peers(t, "--sweep recovery --scale 0.0001 --runs 1"); strings.Count(stdout, "DRAM  recovery ") != 4 {
 		t.Error(stdout)
 	}
 }
@@ -144,6 +145,16 @@ func TestTheRatioIsOfMediansAndAgainstTheBestPeer(t *testing.T) {
 	}
 }
 
+func TestWriteCostsAreThoseOfOnePhase(t *testing.T) {
+	r := &driver.Result{Phases: []driver.PhaseResult{
+		{Name: "first", Store: &engine.Stats{Flushes: 5, UserBytes: 100, LogBytes: 900, Writes: 10, Fences: 10}},
+		{Name: "second", Store: &engine.Stats{Flushes: 7, UserBytes: 200, LogBytes: 1100, TableBytes: 100, Writes: 74, Fences: 12}},
+	}}
+	if got, want := writeCosts(r, "second"), "2 flushes, writers delayed 0.00 s, write amplification 3.00, 32.00 writes per fence"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestRefusalsNameTheirCause(t *testing.T) {
 	for line, want := range map[string]string{
 		"--case fast":                 `unknown case "fast": choose from put`,
@@ -155,7 +166,8 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 		"--case put -n 5":             "--records does not go with --case",
 		"--runs 0":                    "--runs must be at least 1",
 		"--scale -1":                  "--scale must be above 0",
-		"--skip_load -p 0":            "nothing to measure",
+		"--skip_load":                 "each run has a new pool",
+		"--sweep all --budget 8MiB":   "--budget does not go with the sweep budget",
 		"--pool_path missing":         "make a temporary pool in missing",
 		"-n 5 --budget 1":             "workload on fluidkv",
 	} {

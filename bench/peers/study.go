@@ -10,6 +10,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/fluidkv/fluidkv/bench/internal/driver"
+	"github.com/fluidkv/fluidkv/bench/internal/engine"
 	"github.com/fluidkv/fluidkv/bench/internal/host"
 	"github.com/fluidkv/fluidkv/bench/internal/page"
 )
@@ -84,11 +85,24 @@ func (e *entry) remarks() string {
 	if l := phase.Latency; l != nil {
 		remarks = append(remarks, fmt.Sprintf("p50 %s, p99.9 %s", l.At("50%"), l.At("99.9%")))
 	}
-	if s := phase.Store; s != nil && phase.Completed.Insert == phase.Completed.Total() {
-		remarks = append(remarks, fmt.Sprintf("%d flushes, writers delayed %.2f s, write amplification %.2f, %.2f writes per fence",
-			s.Flushes, s.WriteDelay.Seconds(), s.WriteAmplification, s.WritesPerFence))
+	if phase.Store != nil && phase.Completed.Insert == phase.Completed.Total() {
+		remarks = append(remarks, writeCosts(e.typical(), e.phase))
 	}
 	return strings.Join(remarks, "; ")
+}
+
+// writeCosts tells what a phase added to the store's counters, which run from its opening.
+func writeCosts(r *driver.Result, phase string) string {
+	i := slices.IndexFunc(r.Phases, func(p driver.PhaseResult) bool { return p.Name == phase })
+	before, after := &engine.Stats{}, r.Phases[i].Store
+	if i > 0 {
+		before = r.Phases[i-1].Store
+	}
+	per := func(n, d int64) float64 { return float64(n) / float64(max(d, 1)) }
+	return fmt.Sprintf("%d flushes, writers delayed %.2f s, write amplification %.2f, %.2f writes per fence",
+		after.Flushes-before.Flushes, (after.WriteDelay - before.WriteDelay).Seconds(),
+		per(after.LogBytes+after.TableBytes-before.LogBytes-before.TableBytes, after.UserBytes-before.UserBytes),
+		per(after.Writes-before.Writes, after.Fences-before.Fences))
 }
 
 // verdict states the ratio beside its target, or is empty if there is no ratio.

@@ -49,6 +49,11 @@ func sweep(name, title string, points []point) []benchCase {
 	return cases
 }
 
+// sweptFlags names the store's flag that would override what a sweep varies.
+var sweptFlags = map[string]string{
+	"budget": "budget", "buffer-trees": "buffer_trees", "partitions": "compaction_partitions", "batching": "no_horizontal_batching",
+}
+
 // sweeps repeats the experiments of the FluidKV and FlatStore papers at a small machine's size.
 func sweeps() (cases []benchCase) {
 	add := func(name, title string, values []int, set func(*point, int)) {

@@ -51,8 +51,12 @@ func (b *benchmark) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if b.config.Media == fluidkv.MediaEmulatedPM && d.Store.Stats() != nil {
+	switch stats := d.Store.Stats(); {
+	case stats == nil:
+	case b.config.Media == fluidkv.MediaEmulatedPM:
 		b.flags.Warn("PM is emulated: its instructions run on ordinary files, in " + p.Dir)
+	case b.config.Media == fluidkv.MediaAuto && stats.Media == fluidkv.MediaFile.String():
+		b.flags.Warn(p.Dir + " is not on a DAX mount, so writes are synced as on a disk; --media emulated-pm emulates PM")
 	}
 	o := outcome{Environment: host.Describe(), Plan: b.workload.Plan}
 	report.Environment(b.report, o.Environment)
@@ -74,13 +78,15 @@ func (b *benchmark) openPool() (*pool.Pool, error) {
 	path := b.flags.PoolPath
 	records := fmt.Sprintf("%+v\n", b.workload.Plan.Data)
 	switch {
+	case b.config.Name == nullEngine: // it must not cost a kept pool its store
+		return pool.Temp("")
 	case path == "":
 		if b.flags.SkipLoad {
 			b.flags.Warn("--skip_load without --pool_path starts from an empty store")
 		}
 		return pool.Temp("")
 	case !b.flags.SkipLoad:
-		return pool.Replace(path, records)
+		return pool.Replace(path, records, b.tryOptions)
 	}
 	p, had, err := pool.Reuse(path, records)
 	if err == nil && had == "" {
@@ -89,6 +95,16 @@ func (b *benchmark) openPool() (*pool.Pool, error) {
 		b.flags.Warn(fmt.Sprintf("%s was loaded with other records, so reads may miss: %s", path, strings.TrimSpace(had)))
 	}
 	return p, err
+}
+
+func (b *benchmark) tryOptions(dir string) error {
+	config := b.config
+	config.Dir = dir
+	store, err := b.open(config)
+	if err != nil {
+		return err
+	}
+	return store.Close()
 }
 
 func (b *benchmark) profile(work func() error) (err error) {

@@ -31,7 +31,9 @@ const (
 	tourBudget = 64 << 20
 )
 
-var engines = map[string]engine.Opener{"fluidkv": engine.OpenFluidKV, "null": engine.OpenNull}
+const nullEngine = "null"
+
+var engines = map[string]engine.Opener{"fluidkv": engine.OpenFluidKV, nullEngine: engine.OpenNull}
 
 func main() { program.Main("pibench", run) }
 
@@ -49,7 +51,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 		return fmt.Errorf("--engine must be fluidkv or null, but is %q; bench/peers has the other stores", *name)
 	}
 	if flags.WorkloadFlag() == "" {
-		if err := takeTour(flags.Set, b.config.Name != "null"); err != nil {
+		if err := takeTour(flags.Set, b.config.Name != nullEngine); err != nil {
 			return err
 		}
 		b.config.Budget = tourBudget

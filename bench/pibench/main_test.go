@@ -160,6 +160,10 @@ func TestAKeptPoolIsReusedWithSkipLoadAndReplacedWithout(t *testing.T) {
 		return results(t, line+" -p 200 --media emulated-pm --pool_path", path).Phase("run").Succeeded.Read
 	}
 	found("-n 100")
+	found("-n 100 --engine null")
+	if _, _, err := pibench(t, "-n 1 --budget 1 --pool_path", path); err == nil {
+		t.Error("a budget of one byte was accepted")
+	}
 	if got := found("-n 100 --skip_load --verify"); got != 200 {
 		t.Errorf("%d of 200 reads found the earlier load", got)
 	}

@@ -95,6 +95,9 @@ func (b *byteSize) String() string { return fmt.Sprint(int64(*b)) }
 func (b *byteSize) Type() string   { return "size" }
 
 func (b *byteSize) Set(text string) error {
+	if strings.TrimRight(text, "kKmMgGtT") != text {
+		text += "iB" // as in the fluidkv tool
+	}
 	// The parser drops commas, and would read 1,5GiB as 15 GiB.
 	size, err := humanize.ParseBytes(text)
 	if err != nil || size > math.MaxInt64 || strings.Contains(text, ",") {

@@ -21,10 +21,12 @@ type Stats struct {
 	TableBytes         int64         `json:"table_bytes"`
 	WriteAmplification float64       `json:"write_amplification"`
 	WritesPerFence     float64       `json:"writes_per_fence"`
+	Writes             int64         `json:"writes"`
+	Fences             int64         `json:"fences"`
 	Flushes            int64         `json:"flushes"`
 	Compactions        int64         `json:"compactions"`
 	WriteDelay         time.Duration `json:"write_delay_ns"`
-	Load               string        `json:"load"`
+	Workload           string        `json:"workload"`
 	Threshold          int           `json:"buffer_tree_threshold"`
 	BackgroundError    string        `json:"background_error,omitempty"`
 }
@@ -51,10 +53,12 @@ func convertStats(s fluidkv.Stats) *Stats {
 		TableBytes:         s.TableBytes,
 		WriteAmplification: s.WriteAmplification(),
 		WritesPerFence:     s.WritesPerFence(),
+		Writes:             s.Writes,
+		Fences:             s.Fences,
 		Flushes:            s.Flushes,
 		Compactions:        s.Compactions,
 		WriteDelay:         s.WriteDelay,
-		Load:               string(s.Workload),
+		Workload:           string(s.Workload),
 		Threshold:          s.BufferTreeThreshold,
 	}
 	if s.BackgroundError != nil {

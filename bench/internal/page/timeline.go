@@ -161,7 +161,7 @@ func (t Timeline) Events() []Event {
 	for _, m := range t.Moments {
 		event := Event{At: last.At, Phase: m.Phase}
 		if m.Store != nil {
-			event.Controller = fmt.Sprintf("%s, threshold %d", m.Store.Load, m.Store.Threshold)
+			event.Controller = fmt.Sprintf("%s, threshold %d", m.Store.Workload, m.Store.Threshold)
 		}
 		if event != last {
 			event.At = since

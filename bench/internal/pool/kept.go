@@ -18,13 +18,21 @@ const (
 )
 
 // Replace returns an empty pool at path, which outlives the program. A store that an earlier
-// benchmark left there is removed. A folder with anything else in it is refused.
-func Replace(path, records string) (*Pool, error) {
+// benchmark left there is removed. A folder with anything else in it is refused. First, try
+// gets a spare folder in path: if it fails, as on a bad option, the old store stays.
+func Replace(path, records string, try func(dir string) error) (*Pool, error) {
 	p, _, err := claim(path)
 	if err != nil {
 		return nil, err
 	}
 	if _, err := os.Stat(p.Dir); err == nil {
+		spare, err := Temp(path)
+		if err != nil {
+			return nil, err
+		}
+		if err := errors.Join(try(spare.Dir), spare.Release()); err != nil {
+			return nil, err
+		}
 		db, err := fluidkv.Open(p.Dir, &fluidkv.Options{MustExist: true})
 		if errors.Is(err, fluidkv.ErrLocked) {
 			return nil, err
