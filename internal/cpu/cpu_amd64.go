@@ -9,6 +9,9 @@ import (
 
 var hasAVX2 = cpu.X86.HasAVX2 && cpu.X86.HasPOPCNT
 
+// The assembly uses these, which linters cannot see.
+var _, _, _ = hasAVX2, countBelowPortable, maskBelowPortable
+
 // CountBelow returns how many heads are less than head.
 //
 //go:noescape

@@ -1,4 +1,4 @@
-package cpu
+package cpu_test
 
 import (
 	"math"
@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/fluidkv/fluidkv/internal/cpu"
 	"github.com/fluidkv/fluidkv/internal/trial"
 )
 
@@ -20,14 +21,14 @@ func nearEdge[T uint32 | uint64](rng *rand.Rand, most T) T {
 func TestCountBelowAgreesWithItsPortableTwin(t *testing.T) {
 	rng := trial.Rand(t)
 	for range trial.Rounds(20000) {
-		var heads Heads
+		var heads cpu.Heads
 		for i := range heads {
 			heads[i] = nearEdge[uint64](rng, math.MaxUint64)
 		}
 		slices.Sort(heads[:])
 		head := nearEdge[uint64](rng, math.MaxUint64)
 		want, _ := slices.BinarySearch(heads[:], head)
-		if fast, portable := CountBelow(&heads, head), countBelowPortable(&heads, head); fast != want || portable != want {
+		if fast, portable := cpu.CountBelow(&heads, head), cpu.CountBelowPortable(&heads, head); fast != want || portable != want {
 			t.Fatalf("%d of %x are below %x; got %d, and portably %d", want, heads, head, fast, portable)
 		}
 	}
@@ -36,7 +37,7 @@ func TestCountBelowAgreesWithItsPortableTwin(t *testing.T) {
 func TestMaskBelowAgreesWithItsPortableTwin(t *testing.T) {
 	rng := trial.Rand(t)
 	for range trial.Rounds(20000) {
-		var marks Marks
+		var marks cpu.Marks
 		var want uint32
 		mark := nearEdge[uint32](rng, math.MaxUint32)
 		for i := range marks {
@@ -44,7 +45,7 @@ func TestMaskBelowAgreesWithItsPortableTwin(t *testing.T) {
 				want |= 1 << i
 			}
 		}
-		if fast, portable := MaskBelow(&marks, mark), maskBelowPortable(&marks, mark); fast != want || portable != want {
+		if fast, portable := cpu.MaskBelow(&marks, mark), cpu.MaskBelowPortable(&marks, mark); fast != want || portable != want {
 			t.Fatalf("%b of %x are below %x; got %b, and portably %b", want, marks, mark, fast, portable)
 		}
 	}
@@ -52,12 +53,13 @@ func TestMaskBelowAgreesWithItsPortableTwin(t *testing.T) {
 
 func TestHintsChangeNothing(t *testing.T) {
 	b := []byte("some bytes")
-	Prefetch(nil)
-	Prefetch(b[3:])
-	PrefetchValue((*Heads)(nil))
-	LoadBarrier()
-	StoreBarrier()
-	if p := Current(); p < 0 || p >= runtime.GOMAXPROCS(0) || string(b) != "some bytes" {
+	cpu.Prefetch(nil)
+	cpu.Prefetch(b[3:])
+	cpu.PrefetchOnce(b)
+	cpu.PrefetchValue((*cpu.Heads)(nil))
+	cpu.LoadBarrier()
+	cpu.StoreBarrier()
+	if p := cpu.Current(); p < 0 || p >= runtime.GOMAXPROCS(0) || string(b) != "some bytes" {
 		t.Fatalf("the P is %d, and the bytes are %q", p, b)
 	}
 }

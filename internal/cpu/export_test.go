@@ -1,0 +1,3 @@
+package cpu
+
+var CountBelowPortable, MaskBelowPortable = countBelowPortable, maskBelowPortable
