@@ -47,19 +47,24 @@ var errIteratorClosed = fmt.Errorf("the iterator is %w", ErrClosed)
 // NewIterator returns an iterator over the present, not yet on a key. Nil opts select all
 // keys. The caller must close it.
 func (db *DB) NewIterator(opts *IterOptions) (*Iterator, error) {
+	return new(Iterator).open(db, opts) // inlined, which lets the iterator live on the caller's stack
+}
+
+func (it *Iterator) open(db *DB, opts *IterOptions) (*Iterator, error) {
 	v, err := db.pin()
 	if err != nil {
 		return nil, db.wrap("iterate over", err)
 	}
-	return newIterator(db, v, nil, opts), nil
+	return it.start(db, v, nil, opts), nil
 }
 
-func newIterator(db *DB, v view, s *Snapshot, opts *IterOptions) *Iterator {
+func (it *Iterator) start(db *DB, v view, s *Snapshot, opts *IterOptions) *Iterator {
 	var bounds keys.Span
 	if opts != nil {
 		bounds = keys.Span{Start: opts.Lower, End: opts.Upper}.Intersect(keys.Span{Start: opts.Prefix, End: keys.PrefixEnd(opts.Prefix)})
 	}
-	return &Iterator{db: db, snapshot: s, scan: newScanner(db, v, bounds)}
+	it.db, it.snapshot, it.scan = db, s, newScanner(db, v, bounds)
+	return it
 }
 
 // First moves to the least key.

@@ -48,7 +48,7 @@ func (s *Snapshot) NewIterator(opts *IterOptions) (*Iterator, error) {
 		case users == 0 || s.closed.Load():
 			return nil, s.db.wrap("iterate over", errSnapshotClosed)
 		case s.users.CompareAndSwap(users, users+1):
-			return newIterator(s.db, s.view, s, opts), nil
+			return new(Iterator).start(s.db, s.view, s, opts), nil
 		}
 	}
 }

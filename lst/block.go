@@ -144,14 +144,16 @@ func (b *block) decode(out []record.Record, buf []byte, i, step int) int {
 // decodeShort assembles each key with two stores of a word, where a call of copy would cost
 // more than all else.
 func (b *block) decodeShort(out []record.Record, buf []byte, i, step int) int {
-	prefix, prefixLen := keys.Head(b.prefix), len(b.prefix)
-	size := prefixLen + b.suffixLen
+	prefix, prefixLen := keys.Head(b.prefix), min(len(b.prefix), 8)
+	records, stride, suffixLen, kind := b.records, b.stride, b.suffixLen, b.kind // stores to out could alias b
+	size := prefixLen + suffixLen
 	for n := range out {
-		from, to := b.records[i*b.stride:][:b.stride], buf[16*n:][:16]
-		binary.BigEndian.PutUint64(to, prefix)
+		start, to := i*stride, (*[16]byte)(buf[16*n:])
+		from := records[start : start+stride]
+		binary.BigEndian.PutUint64(to[:], prefix)
 		binary.LittleEndian.PutUint64(to[prefixLen:], binary.LittleEndian.Uint64(from))
 		r := &out[n]
-		r.Key, r.Value, r.Kind = to[:size], from[b.suffixLen:], b.kind
+		r.Key, r.Value, r.Kind = to[:size], from[suffixLen:], kind
 		i += step
 	}
 	return len(out)

@@ -9,21 +9,31 @@ const (
 
 var lineFlush, flushInstruction = chooseFlush()
 
+// quickWriteBack says that a few lines are durable sooner when flushed than when streamed. That
+// was measured on a Xeon with SERIALIZE, and the reverse on an EPYC. Older Xeons stream too:
+// they stall on a line that is flushed twice in a row, as a log's are (FlatStore §2.3).
+var quickWriteBack = lineFlush == clwb && features().edx&(1<<14) != 0
+
+func features() (f struct{ ebx, edx uint32 }) {
+	if maxLeaf, _, _ := cpuid(0); maxLeaf >= 7 {
+		_, f.ebx, f.edx = cpuid(7)
+	}
+	return f
+}
+
 func chooseFlush() (int, string) {
-	if maxLeaf, _ := cpuid(0); maxLeaf >= 7 {
-		switch _, features := cpuid(7); {
-		case features&(1<<24) != 0:
-			return clwb, "clwb"
-		case features&(1<<23) != 0:
-			return clflushopt, "clflushopt"
-		}
+	switch f := features(); {
+	case f.ebx&(1<<24) != 0:
+		return clwb, "clwb"
+	case f.ebx&(1<<23) != 0:
+		return clflushopt, "clflushopt"
 	}
 	return clflush, "clflush" // every amd64 processor has it
 }
 
 func flushAndFence(b []byte) { flushLines(b, lineFlush) }
 
-func cpuid(leaf uint32) (eax, ebx uint32)
+func cpuid(leaf uint32) (eax, ebx, edx uint32)
 
 // A fence covers only its own core, and a goroutine can move between two calls. So each of
 // these ends with its own.

@@ -1,13 +1,14 @@
 #include "textflag.h"
 #include "go_asm.h"
 
-// func cpuid(leaf uint32) (eax, ebx uint32)
-TEXT ·cpuid(SB), NOSPLIT, $0-16
+// func cpuid(leaf uint32) (eax, ebx, edx uint32)
+TEXT ·cpuid(SB), NOSPLIT, $0-20
 	MOVL leaf+0(FP), AX
 	XORL CX, CX
 	CPUID
 	MOVL AX, eax+8(FP)
 	MOVL BX, ebx+12(FP)
+	MOVL DX, edx+16(FP)
 	RET
 
 #define EACH_LINE(label, instruction) \

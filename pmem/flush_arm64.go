@@ -5,6 +5,8 @@ import "golang.org/x/sys/cpu"
 // Without DC CVAP a line may stop short of the medium, so such a processor has no MediaPM.
 var flushInstruction = chooseFlush()
 
+const quickWriteBack = false // streaming is the same thing here
+
 func chooseFlush() string {
 	if cpu.ARM64.HasDCPOP {
 		return "dc cvap"

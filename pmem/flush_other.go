@@ -5,6 +5,8 @@ package pmem
 // These processors have no MediaPM, and MediaEmulatedPM is a plain copy.
 var flushInstruction = ""
 
+const quickWriteBack = false
+
 func flushAndFence([]byte) {}
 
 func streamAndFence(dst, src []byte) { copy(dst, src) }

@@ -9,13 +9,21 @@ import (
 	"github.com/fluidkv/fluidkv/internal/fault"
 )
 
-// maxBurst bounds one call into assembly, which the collector cannot preempt.
-const maxBurst = 256 << 10
+const (
+	// maxBurst bounds one call into assembly, which the collector cannot preempt.
+	maxBurst = 256 << 10
+	// alwaysStreamed is the length from which a write to PM bypasses the cache everywhere.
+	alwaysStreamed = 256
+)
 
 // Write stores b at addr and makes it durable, with one fence or one sync.
 // Both addr and len(b) are multiples of 8.
 func (p *Pool) Write(use Use, addr Addr, b []byte) error {
-	if err := p.Stream(use, addr, b); err != nil || p.media != File {
+	if len(b) < alwaysStreamed && p.media != File && (quickWriteBack || p.eADR) {
+		if err := p.Store(addr, b); err != nil {
+			return err
+		}
+	} else if err := p.Stream(use, addr, b); err != nil || p.media != File {
 		return err
 	}
 	return p.Persist(use, addr, len(b))

@@ -107,13 +107,29 @@ func (m *Merger) Next() ([]record.Record, error) {
 	case len(m.order) == 1:
 		m.taken = len(run)
 	default:
-		n, rival := 1, m.order[1].head
-		for n < len(run) && m.head(run[n].Key) < rival {
-			n++
-		}
-		m.taken = n
+		m.taken = m.lead(run, m.order[1])
 	}
 	return run[:m.taken], nil
+}
+
+// lead returns how many records of run precede rival's next one. The first is known to.
+func (m *Merger) lead(run []record.Record, rival *input) int {
+	for n := 1; n < len(run); n++ {
+		if head := m.head(run[n].Key); head > rival.head || head == rival.head && !m.precedes(run[n].Key, rival.key()) {
+			return n
+		}
+		if n == 1 && m.precedes(run[len(run)-1].Key, rival.key()) {
+			break // beside a sparse rival, most runs go whole
+		}
+	}
+	return len(run)
+}
+
+func (m *Merger) precedes(a, b []byte) bool {
+	if m.reverse {
+		a, b = b, a
+	}
+	return bytes.Compare(a, b) < 0
 }
 
 func (m *Merger) head(key []byte) uint64 { return keys.HeadAfter(key, m.skip) ^ m.flip }
