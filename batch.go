@@ -62,7 +62,7 @@ func (b *Batch) add(op *threadlog.Op) {
 		return
 	}
 	cost := b.ops.Cost()
-	cost.Add(op.Cost())
+	cost.AddOp(op)
 	switch err := checkSizes(op); {
 	case err != nil:
 		b.err = fmt.Errorf("change %d of the batch: %w", b.len, err)

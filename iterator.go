@@ -24,7 +24,8 @@ type IterOptions struct {
 // Each method that moves it reports whether it is on a key. False means the end or an error,
 // so check [Iterator.Err] afterwards. After an error it does not move again.
 type Iterator struct {
-	scan     *scanner // nil once closed
+	scan     *scanner       // nil once closed
+	current  *record.Record // nil unless on a key
 	db       *DB
 	snapshot *Snapshot
 	err      error
@@ -115,18 +116,18 @@ func (it *Iterator) Prev() bool {
 // Key returns the current key, or nil if there is none. It is valid until the iterator moves
 // or is closed, and must not be changed.
 func (it *Iterator) Key() []byte {
-	if !it.onKey() {
+	if it.current == nil {
 		return nil
 	}
-	return slices.Clip(it.scan.run[it.scan.at].Key)
+	return slices.Clip(it.current.Key)
 }
 
 // Value returns the current value, under the terms of Key.
 func (it *Iterator) Value() []byte {
-	if !it.onKey() {
+	if it.current == nil {
 		return nil
 	}
-	return slices.Clip(it.scan.run[it.scan.at].Value)
+	return slices.Clip(it.current.Value)
 }
 
 // ExpiresAt returns when the current key expires, or the zero time if it does not.
@@ -185,7 +186,7 @@ func (it *Iterator) fail(err error) bool {
 }
 
 func (it *Iterator) leave(p place) bool {
-	it.expiry, it.place = 0, p
+	it.current, it.expiry, it.place = nil, 0, p
 	return false
 }
 
@@ -197,13 +198,11 @@ func (it *Iterator) seek(span keys.Span, reverse bool) bool {
 	return it.step()
 }
 
-func (it *Iterator) onKey() bool { return it.place == forward || it.place == backward }
-
 // nextInRun is step for the usual case: a plain value that the scanner holds already.
 func (it *Iterator) nextInRun() bool {
 	s := it.scan
 	if at := s.at + 1; at < len(s.run) && s.run[at].Kind == 0 && !it.db.closed.Load() {
-		s.at, it.expiry = at, 0
+		s.at, it.current, it.expiry = at, &s.run[at], 0
 		return true
 	}
 	return false
@@ -223,11 +222,11 @@ func (it *Iterator) step() bool {
 	case !ok:
 		return it.leave(pastLast)
 	}
-	if it.expiry, it.place = 0, forward; s.reverse {
+	if it.current, it.expiry, it.place = &s.run[s.at], 0, forward; s.reverse {
 		it.place = backward
 	}
 	var err error
-	if r := &s.run[s.at]; r.Kind != 0 {
+	if r := it.current; r.Kind != 0 {
 		if it.expiry, r.Value = r.Kind.Split(r.Value); r.Kind&record.InLog != 0 {
 			r.Value, err = s.largeValue(r.Value)
 		}

@@ -109,7 +109,8 @@ func (db *DB) write(name string, op *threadlog.Op) error {
 	if err := checkSizes(op); err != nil {
 		return db.wrap(name, err)
 	}
-	cost := op.Cost()
+	var cost threadlog.Cost
+	cost.AddOp(op)
 	for rescued := false; ; {
 		err := db.fast.Write(op, &cost)
 		if err == nil {

@@ -36,7 +36,8 @@ func newFastStore(t *testing.T) (*pooltest.Pool, *FastStore, *Index) {
 }
 
 func write(f *FastStore, op threadlog.Op) error {
-	cost := op.Cost()
+	var cost threadlog.Cost
+	cost.AddOp(&op)
 	return f.Write(&op, &cost)
 }
 

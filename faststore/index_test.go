@@ -26,7 +26,8 @@ func newIndex(t *testing.T, limits Limits, writers int) *Index {
 }
 
 func insert(w *writer, lsn uint64, r record.Record) bool {
-	cost := (&threadlog.Op{Key: r.Key, Value: r.Value}).Cost()
+	var cost threadlog.Cost
+	cost.AddOp(&threadlog.Op{Key: r.Key, Value: r.Value})
 	if !w.admit(&cost) {
 		return false
 	}

@@ -27,7 +27,8 @@ type node struct {
 	count     uint32
 	skip      uint32 // heads are taken after this many bytes, which low and high share
 	level     uint8  // 0 for a leaf
-	_         [7]byte
+	_         [3]byte
+	tails     ref       // of an inner node; see Index.tails
 	heads     cpu.Heads // all ones beyond count
 	refs      [fanout]ref
 }
@@ -71,6 +72,39 @@ func (n *node) insert(i int, head uint64, r ref) {
 	n.count++
 }
 
+// tails returns the eight bytes that follow each head of an inner node. They settle most ties
+// without the two misses of fetching a child's low key.
+func (x *Index) tails(n *node) *cpu.Heads { return &x.node(n.tails).heads }
+
+// setHead takes head i of n, and its tail, from key.
+func (x *Index) setHead(n *node, i int, key []byte) {
+	if n.heads[i] = keys.HeadAfter(key, int(n.skip)); !n.leaf() {
+		x.tails(n)[i] = keys.HeadAfter(key, int(n.skip)+8)
+	}
+}
+
+// adopt makes child, whose low key is given, child i of n.
+func (x *Index) adopt(n *node, i int, child ref, low []byte) {
+	tails := x.tails(n)
+	copy(tails[i+1:n.count+1], tails[i:])
+	n.insert(i, 0, child)
+	x.setHead(n, i, low)
+}
+
+// narrow returns those of the tied keys [i, end) of an inner node whose tails tie too.
+func (x *Index) narrow(n *node, key []byte, i, end int) (int, int) {
+	tail, from, to := keys.HeadAfter(key, int(n.skip)+8), i, i
+	for _, t := range x.tails(n)[i:max(i, end)] {
+		if t < tail {
+			from++
+		}
+		if t <= tail {
+			to++
+		}
+	}
+	return from, to
+}
+
 // search returns how many of n's keys are less than key, and whether the next one equals it.
 // The first child of an inner node counts as less than all. It fails if n has left version v.
 func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
@@ -84,7 +118,7 @@ func (x *Index) search(n *node, v uint64, key []byte) (i int, found, ok bool) {
 		end = cpu.CountBelow(&n.heads, head+1)
 	}
 	if !n.leaf() {
-		i = max(i, 1)
+		i, end = x.narrow(n, key, max(i, 1), end)
 	}
 	if n.level <= 1 && end-i > 1 && !x.prefetchKeys(n, v, i, min(end, i+fanout/2)) {
 		return 0, false, false
@@ -148,7 +182,7 @@ func (x *Index) sharpen(n *node) {
 		n.skip = uint32(skip)
 		x.prefetchKeys(n, n.version.Load(), first, int(n.count))
 		for i := first; i < int(n.count); i++ {
-			n.heads[i] = keys.HeadAfter(x.keyOf(n, n.refs[i]), skip)
+			x.setHead(n, i, x.keyOf(n, n.refs[i]))
 		}
 	}
 }

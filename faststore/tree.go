@@ -169,32 +169,24 @@ func (w *writer) split(parent *node, slot int, n *node, i int) {
 	right.low, right.high, right.skip = n.refs[keep], n.high, n.skip
 	if !n.leaf() {
 		right.low = x.node(right.low).low
+		copy(x.tails(right)[:], x.tails(n)[keep:])
 	}
+	low := x.entry(right.low)
+	cpu.Prefetch(low[:entryHeader+16])
 	copy(right.heads[:], n.heads[keep:])
 	copy(right.refs[:], n.refs[keep:])
 	right.count = uint32(fanout - keep)
 	n.high = right.low
 	n.truncate(keep)
-	head := right.heads[0]
-	if parent == nil || parent.skip != n.skip {
-		head = keys.HeadAfter(x.entry(right.low).key(), int(skipOf(parent)))
-	}
 	x.sharpen(n)
 	x.sharpen(right)
 
 	if parent != nil {
-		parent.insert(slot+1, head, r)
+		x.adopt(parent, slot+1, r, low.key())
 		return
 	}
 	rootRef, root := w.newNode(n.level + 1)
-	root.insert(0, 0, ref(x.root.Load()))
-	root.insert(1, head, r)
+	x.adopt(root, 0, ref(x.root.Load()), nil)
+	x.adopt(root, 1, r, low.key())
 	x.root.Store(uint32(rootRef))
-}
-
-func skipOf(parent *node) uint32 {
-	if parent == nil {
-		return 0
-	}
-	return parent.skip
 }

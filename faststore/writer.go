@@ -50,6 +50,9 @@ func (w *writer) newNode(level uint8) (ref, *node) {
 	n := w.index.node(r)
 	n.level = level
 	n.truncate(0)
+	if level > 0 {
+		n.tails, _ = w.newNode(0)
+	}
 	return r, n
 }
 

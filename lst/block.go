@@ -121,12 +121,9 @@ func (b *block) headsBelow(head uint64) int {
 	return base
 }
 
-// decode fills out with records from i on, by step. Their keys are assembled in buf, which
-// has at least 16 bytes for each; it stops early when buf is full.
+// decode fills out with records from i on, by step. Their keys are assembled in buf; it
+// stops early when buf is full.
 func (b *block) decode(out []record.Record, buf []byte, i, step int) int {
-	if b.cells == nil && len(b.prefix) <= 8 && b.suffixLen <= 8 && b.stride >= 8 {
-		return b.decodeShort(out, buf, i, step)
-	}
 	for n := range out {
 		start, split, end, kind := b.cell(i)
 		size := len(b.prefix) + split - start
@@ -141,20 +138,28 @@ func (b *block) decode(out []record.Record, buf []byte, i, step int) int {
 	return len(out)
 }
 
-// decodeShort assembles each key with two stores of a word, where a call of copy would cost
-// more than all else.
-func (b *block) decodeShort(out []record.Record, buf []byte, i, step int) int {
-	prefix, prefixLen := keys.Head(b.prefix), min(len(b.prefix), 8)
-	records, stride, suffixLen, kind := b.records, b.stride, b.suffixLen, b.kind // stores to out could alias b
-	size := prefixLen + suffixLen
-	for n := range out {
-		start, to := i*stride, (*[16]byte)(buf[16*n:])
-		from := records[start : start+stride]
-		binary.BigEndian.PutUint64(to[:], prefix)
-		binary.LittleEndian.PutUint64(to[prefixLen:], binary.LittleEndian.Uint64(from))
-		r := &out[n]
-		r.Key, r.Value, r.Kind = to[:size], from[suffixLen:], kind
-		i += step
+// plain reports whether the block is dense, and holds the users' values as they are.
+func (b *block) plain() bool { return b.cells == nil && b.kind == 0 }
+
+// short reports whether three words hold the prefix and a record of a dense block.
+func (b *block) short() bool { return len(b.prefix) <= 8 && b.stride >= 8 && b.stride <= 16 }
+
+// expand fills buf with whole records of a dense block, end to end, from i on, by step.
+func (b *block) expand(buf []byte, i, step int) {
+	prefix, records, stride := b.prefix, b.records, b.stride
+	pitch, from := len(prefix)+stride, i*stride
+	if !b.short() {
+		for ; len(buf) > 0; buf, from = buf[pitch:], from+step*stride {
+			copy(buf[copy(buf, prefix):], records[from:from+stride])
+		}
+		return
 	}
-	return len(out)
+	// A call of copy would cost more than all else. The words overlap.
+	le, head := binary.LittleEndian, bits.ReverseBytes64(keys.Head(prefix))
+	for to := 0; to < len(buf); to, from = to+pitch, from+step*stride {
+		first, last := le.Uint64(records[from:from+8]), le.Uint64(records[from+stride-8:from+stride])
+		le.PutUint64(buf[to:to+8], head)
+		le.PutUint64(buf[to+len(prefix):to+len(prefix)+8], first)
+		le.PutUint64(buf[to+pitch-8:to+pitch], last)
+	}
 }

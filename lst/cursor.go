@@ -29,9 +29,14 @@ type Cursor struct {
 	block            block
 
 	run    [runLength]record.Record
-	keys   []byte
+	keys   []byte // of run; with their values if laid is set
+	laid   layout
 	copied []byte
 }
+
+// A layout says that a run's first n records point into a buffer of records of one shape, end
+// to end. A block of that shape has only to fill the buffer.
+type layout struct{ key, value, n int }
 
 // Reset makes the cursor read t, or lets go of its tree if t is nil.
 func (c *Cursor) Reset(t *Tree) { c.tree = t }
@@ -50,7 +55,7 @@ func (c *Cursor) Seek(bounds keys.Span, reverse bool) {
 	}
 }
 
-// Next returns the next run of records. Unless Reader, their values lie in the mapping.
+// Next returns the next run of records. Unless Reader, their values may lie in the mapping.
 func (c *Cursor) Next() ([]record.Record, error) {
 	if !c.sought {
 		c.sought = true
@@ -71,14 +76,41 @@ func (c *Cursor) Next() ([]record.Record, error) {
 		left = c.at + 1
 	}
 	if need := max(runKeys, len(c.block.prefix)+len(c.block.records)); len(c.keys) < need {
-		c.keys = make([]byte, need)
+		c.keys, c.laid = make([]byte, need), layout{}
 	}
-	n := c.block.decode(c.run[:min(left, runLength)], c.keys, c.at, c.step)
+	n := min(left, runLength)
+	if c.expands() {
+		n = c.expand(n)
+	} else {
+		n, c.laid = c.block.decode(c.run[:n], c.keys, c.at, c.step), layout{}
+	}
 	c.at += n * c.step
 	for n > 0 && c.beyond(c.run[n-1].Key) {
 		n, c.done = n-1, true
 	}
 	return c.run[:n], nil
+}
+
+// expands reports whether the block's records are worth copying whole.
+func (c *Cursor) expands() bool { return c.block.plain() && (c.Reader || c.block.short()) }
+
+// expand copies up to n records into the run, and returns how many.
+func (c *Cursor) expand(n int) int {
+	b, l := &c.block, &c.laid
+	key, value := len(b.prefix)+b.suffixLen, b.stride-b.suffixLen
+	if l.key != key || l.value != value {
+		*l = layout{key: key, value: value}
+	}
+	pitch := key + value
+	if n*pitch > len(c.keys) {
+		n = len(c.keys) / pitch
+	}
+	for ; l.n < n; l.n++ {
+		whole := c.keys[l.n*pitch:][:pitch]
+		c.run[l.n] = record.Record{Key: whole[:key], Value: whole[key:]}
+	}
+	b.expand(c.keys[:n*pitch], c.at, c.step)
+	return n
 }
 
 func (c *Cursor) beyond(key []byte) bool {
@@ -148,7 +180,7 @@ func (c *Cursor) load() error {
 	if err := t.readBlock(c.tree.pool, c.index, &c.block); err != nil {
 		return err
 	}
-	if c.Reader {
+	if c.Reader && !c.expands() {
 		c.copied = append(c.copied[:0], c.block.records...)
 		c.block.records = c.copied
 	}

@@ -76,6 +76,16 @@ func FuzzDataBlock(f *testing.F) {
 		if n := b.decode(out, buf, 0, 1); n != b.count {
 			t.Fatalf("decoded %d records of %d", n, b.count)
 		}
+		if b.plain() {
+			var want []byte
+			for _, r := range out {
+				want = record.Append(want, r.Key, r.Value)
+			}
+			got := make([]byte, len(want))
+			if b.expand(got, 0, 1); !bytes.Equal(got, want) {
+				t.Fatalf("expanded to %x, want %x", got, want)
+			}
+		}
 		sorted, below := true, 0
 		for i, r := range out {
 			if !r.Kind.Valid(len(r.Value)) {

@@ -35,24 +35,23 @@ type Cost struct {
 	Puts      bool // if false, the ops may use the reserve
 }
 
-// Cost returns what op takes.
-func (op *Op) Cost() Cost {
-	c := Cost{Ops: 1, UserBytes: len(op.Key) + len(op.Value), Puts: op.Kind == Put}
-	c.Stored = c.UserBytes
+// AddOp adds what op takes to c.
+func (c *Cost) AddOp(op *Op) {
+	stored := len(op.Key) + len(op.Value)
+	c.Ops, c.UserBytes, c.Puts = c.Ops+1, c.UserBytes+stored, c.Puts || op.Kind == Put
 	if op.Kind >= DeleteRange {
-		c.Spans = 1
+		c.Spans++
 	} else if n := len(op.Value); n > record.MaxInline {
 		whole, rest := n/record.MaxExtent, n%record.MaxExtent
-		c.Stored, c.LogBytes = len(op.Key)+whole*record.ExtentSize, whole*maxRecord
+		stored, c.LogBytes = len(op.Key)+whole*record.ExtentSize, c.LogBytes+whole*maxRecord
 		if rest > 0 {
-			c.Stored, c.LogBytes = c.Stored+record.ExtentSize, c.LogBytes+recordSize(rest)
+			stored, c.LogBytes = stored+record.ExtentSize, c.LogBytes+recordSize(rest)
 		}
 	}
 	if op.Expiry != 0 {
-		c.Stored += record.ExpirySize
+		stored += record.ExpirySize
 	}
-	c.LogBytes += recordSize(c.Stored)
-	return c
+	c.Stored, c.LogBytes = c.Stored+stored, c.LogBytes+recordSize(stored)
 }
 
 // Add adds o to c.
@@ -73,7 +72,7 @@ type Batch struct {
 
 // Add appends a copy of op.
 func (b *Batch) Add(op *Op) {
-	b.cost.Add(op.Cost())
+	b.cost.AddOp(op)
 	b.data = append(b.data, byte(op.Kind))
 	b.data = record.AppendUints(b.data, uint64(op.Expiry), uint64(len(op.Key)), uint64(len(op.Value)))
 	b.data = record.Append(b.data, op.Key, op.Value)

@@ -215,7 +215,9 @@ func TestAWriteWithoutRoomIsRefusedWholeAndTakesNothing(t *testing.T) {
 	pool, s := newSet(t, 3*pmem.ChunkSize, Config{})
 	small, large := put("small", 8), put("large", 2*pmem.ChunkSize)
 	write(t, s, small)
-	l, cost, inUse := s.Acquire(), large.Cost(), pool.InUse()
+	var cost Cost
+	cost.AddOp(&large)
+	l, inUse := s.Acquire(), pool.InUse()
 	trial.Is(t, l.Reserve(&cost), fault.ErrNoSpace)
 	if l.Release(); pool.InUse() != inUse {
 		t.Fatalf("the refused write kept %d bytes", pool.InUse()-inUse)

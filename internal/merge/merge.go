@@ -118,7 +118,7 @@ func (m *Merger) lead(run []record.Record, rival *input) int {
 		if head := m.head(run[n].Key); head > rival.head || head == rival.head && !m.precedes(run[n].Key, rival.key()) {
 			return n
 		}
-		if n == 1 && m.precedes(run[len(run)-1].Key, rival.key()) {
+		if last := run[len(run)-1].Key; n == 1 && m.head(last) <= rival.head && m.precedes(last, rival.key()) {
 			break // beside a sparse rival, most runs go whole
 		}
 	}
