@@ -68,7 +68,7 @@ func (t *Table) readUnits(pool *pmem.Pool, unit, n int) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	cpu.PrefetchOnce(b[:UnitSize])
+	cpu.Prefetch(b[:UnitSize])
 	if binary.LittleEndian.Uint32(b) != checksum(t.ID, unit, b) {
 		return nil, t.damage(unit, "fails its checksum")
 	}
@@ -82,7 +82,7 @@ func (t *Table) damage(unit int, what string) error {
 // prefetchBlock starts loading data block i, if its place is known without the index block.
 func (t *Table) prefetchBlock(pool *pmem.Pool, i int) {
 	if t.uniform() && uint(i) < uint(t.blocks) {
-		cpu.PrefetchOnce(pool.Bytes(t.Addr+pmem.Addr(i+1)*UnitSize, UnitSize))
+		cpu.Prefetch(pool.Bytes(t.Addr+pmem.Addr(i+1)*UnitSize, UnitSize))
 	}
 }
 

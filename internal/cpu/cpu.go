@@ -29,9 +29,6 @@ func Current() int {
 // Prefetch starts loading b into the cache. It never faults.
 func Prefetch(b []byte) { prefetch(unsafe.Pointer(unsafe.SliceData(b)), len(b)) }
 
-// PrefetchOnce is Prefetch for what is read once, and should push little else out of the cache.
-func PrefetchOnce(b []byte) { prefetchOnce(unsafe.Pointer(unsafe.SliceData(b)), len(b)) }
-
 // PrefetchValue starts loading *p into the cache.
 func PrefetchValue[T any](p *T) { prefetch(unsafe.Pointer(p), int(unsafe.Sizeof(*p))) }
 

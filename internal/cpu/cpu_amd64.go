@@ -41,7 +41,4 @@ func prefetchForWrite(p unsafe.Pointer, n int)
 func prefetch(p unsafe.Pointer, n int)
 
 //go:noescape
-func prefetchOnce(p unsafe.Pointer, n int)
-
-//go:noescape
 func prefetch2(a, b unsafe.Pointer)

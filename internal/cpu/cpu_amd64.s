@@ -19,12 +19,6 @@ TEXT ·prefetch(SB), NOSPLIT, $0-16
 	MOVQ n+8(FP), CX
 	EACH_LINE(PREFETCHT0 (AX))
 
-// func prefetchOnce(p unsafe.Pointer, n int)
-TEXT ·prefetchOnce(SB), NOSPLIT, $0-16
-	MOVQ p+0(FP), AX
-	MOVQ n+8(FP), CX
-	EACH_LINE(PREFETCHNTA (AX))
-
 // func prefetch2(a, b unsafe.Pointer)
 TEXT ·prefetch2(SB), NOSPLIT, $0-16
 	MOVQ       a+0(FP), AX

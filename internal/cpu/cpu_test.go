@@ -55,7 +55,6 @@ func TestHintsChangeNothing(t *testing.T) {
 	b := []byte("some bytes")
 	cpu.Prefetch(nil)
 	cpu.Prefetch(b[3:])
-	cpu.PrefetchOnce(b)
 	cpu.PrefetchValue((*cpu.Heads)(nil))
 	cpu.LoadBarrier()
 	cpu.StoreBarrier()

@@ -18,6 +18,4 @@ func StoreRelease(p *atomic.Uint64, v uint64) { p.Store(v) }
 
 func prefetch2(a, b unsafe.Pointer) { prefetch(a, 1); prefetch(b, 1) }
 
-func prefetchOnce(p unsafe.Pointer, n int) { prefetch(p, n) }
-
 func prefetchForWrite(p unsafe.Pointer, n int) { prefetch(p, n) }
