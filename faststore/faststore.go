@@ -48,6 +48,7 @@ func (f *FastStore) Stop() { f.Freeze(nil, func() {}) }
 // Write commits one op, whose cost is given. It is the paper's Put: take an LSN, write the
 // log record, and validate at the leaf.
 func (f *FastStore) Write(op *threadlog.Op, cost *threadlog.Cost) error {
+	f.logs.Anticipate()
 	log := f.logs.TryAcquire()
 	if log == nil {
 		if cost.LogBytes <= threadlog.MaxGroupBytes/4 {
@@ -60,10 +61,16 @@ func (f *FastStore) Write(op *threadlog.Op, cost *threadlog.Cost) error {
 	}
 	w, err := f.admit(log, cost)
 	if err == nil {
-		if log.Anticipate(); cost.Spans == 0 {
+		// The way to the leaf is found while the record travels, or else while the LSN does.
+		point, ahead := cost.Spans == 0, log.WritesAhead(cost.LogBytes)
+		if point && !ahead {
 			w.aim(op.Key)
 		}
-		f.stage(log, w, op, log.Begin(1, cost.Spans > 0), true)
+		f.stage(log, w, op, log.Begin(1, !point), true)
+		if point && ahead {
+			log.WriteAhead()
+			w.aim(op.Key)
+		}
 		err = publish(log, w, 1, cost)
 	}
 	log.Release()

@@ -113,8 +113,8 @@ func (w *writer) stageSpan(lsn uint64, start, end []byte, bounded bool) {
 // discard forgets what is staged.
 func (w *writer) discard() { w.published, w.spans, w.aimed = w.entries.next, nil, approach{} }
 
-// aim starts loading the leaf of the first key that will be staged, so that its cache miss
-// passes while the log is written.
+// aim starts loading the leaf of the next key to be published, so that its cache miss passes
+// while the log is persisted.
 func (w *writer) aim(key []byte) { w.aimed = w.index.approach(key, toWrite) }
 
 // publish links what is staged. Range deletions must be published in the order of their

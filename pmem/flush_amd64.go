@@ -35,6 +35,11 @@ func flushAndFence(b []byte) { flushLines(b, lineFlush) }
 
 func cpuid(leaf uint32) (eax, ebx, edx uint32)
 
+// startFlush is only a hint, and needs CLWB. It promises nothing.
+//
+//go:noescape
+func startFlush(b []byte)
+
 // A fence covers only its own core, and a goroutine can move between two calls. So each of
 // these ends with its own.
 

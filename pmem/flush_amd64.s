@@ -38,6 +38,19 @@ fence:
 	SFENCE
 	RET
 
+// func startFlush(b []byte)
+TEXT ·startFlush(SB), NOSPLIT, $0-24
+	MOVQ b_base+0(FP), AX
+	MOVQ b_len+8(FP), CX
+	ADDQ AX, CX
+	ANDQ $-64, AX
+line:
+	CLWB (AX)
+	ADDQ $64, AX
+	CMPQ AX, CX
+	JB   line
+	RET
+
 // func streamAndFence(dst, src []byte)
 // dst is 8-byte aligned, and len(src) a multiple of 8.
 TEXT ·streamAndFence(SB), NOSPLIT, $0-48

@@ -14,6 +14,8 @@ func chooseFlush() string {
 	return ""
 }
 
+func startFlush([]byte) {}
+
 func flushAndFence(b []byte) {
 	if flushInstruction == "" {
 		b = nil

@@ -7,6 +7,8 @@ var flushInstruction = ""
 
 const quickWriteBack = false
 
+func startFlush([]byte) {}
+
 func flushAndFence([]byte) {}
 
 func streamAndFence(dst, src []byte) { copy(dst, src) }

@@ -19,14 +19,21 @@ const (
 // Write stores b at addr and makes it durable, with one fence or one sync.
 // Both addr and len(b) are multiples of 8.
 func (p *Pool) Write(use Use, addr Addr, b []byte) error {
-	if len(b) < alwaysStreamed && p.media != File && (quickWriteBack || p.eADR) {
-		if err := p.Store(addr, b); err != nil {
-			return err
-		}
-	} else if err := p.Stream(use, addr, b); err != nil || p.media != File {
+	if err := p.Stream(use, addr, b); err != nil || p.media != File {
 		return err
 	}
 	return p.Persist(use, addr, len(b))
+}
+
+// WritesAhead reports whether n bytes are durable sooner by WriteAhead and Persist than by
+// Write. Under a tracer they count as such, so that both ways are tested on any processor.
+func (p *Pool) WritesAhead(n int) bool {
+	return n < alwaysStreamed && p.media != File && (quickWriteBack || p.eADR || p.cfg.Tracer != nil)
+}
+
+// WriteAhead is Store, and also starts the bytes on their way, so that Persist waits less.
+func (p *Pool) WriteAhead(addr Addr, b []byte) error {
+	return p.store(addr, b, quickWriteBack && !p.eADR && len(b) > 0)
 }
 
 // Stream stores b at addr, to be durable after the next Drain at the latest.
@@ -70,17 +77,19 @@ func streamCopy(dst, src []byte) (err error) {
 
 // Store stores b at addr. It then survives the process, but not a power loss until Persist.
 // Eight aligned bytes are stored as one word, which cannot tear.
-func (p *Pool) Store(addr Addr, b []byte) error {
+func (p *Pool) Store(addr Addr, b []byte) error { return p.store(addr, b, false) }
+
+func (p *Pool) store(addr Addr, b []byte, ahead bool) error {
 	if err := p.Err(); err != nil {
 		return err
 	}
 	if t := p.cfg.Tracer; t != nil {
 		t.Store(addr, b)
 	}
-	return p.Fail(cachedCopy(p.Bytes(addr, len(b)), b))
+	return p.Fail(cachedCopy(p.Bytes(addr, len(b)), b, ahead))
 }
 
-func cachedCopy(dst, src []byte) (err error) {
+func cachedCopy(dst, src []byte, ahead bool) (err error) {
 	defer fault.Catch(fault.Arm(), &err)
 	if word := unsafe.Pointer(unsafe.SliceData(dst)); len(src) == 8 && uintptr(word)%8 == 0 {
 		var aligned uint64
@@ -88,7 +97,9 @@ func cachedCopy(dst, src []byte) (err error) {
 		atomic.StoreUint64((*uint64)(word), aligned)
 		return nil
 	}
-	copy(dst, src)
+	if copy(dst, src); ahead {
+		startFlush(dst)
+	}
 	return nil
 }
 

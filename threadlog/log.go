@@ -32,15 +32,13 @@ type Log struct {
 	first   uint64 // LSN of this write
 	flags   byte   // for the next record
 	spilled bool
+	ahead   bool // staged is in the pool already
 	err     error
 
 	groups, followers, userBytes, logBytes cpu.Tally
 
 	_ [cpu.LineSize]byte
 }
-
-// Anticipate fetches the counter of LSNs from the core that last took one, ahead of Begin.
-func (l *Log) Anticipate() { cpu.PrefetchForWrite(&l.set.lsn) }
 
 // Begin takes n LSNs, and returns the first. See the package's invariants for hide.
 func (l *Log) Begin(n int, hide bool) uint64 {
@@ -152,9 +150,11 @@ func (l *Log) nextChunk() {
 	l.chunks, l.offset = l.chunks[1:], 0
 }
 
+// tail returns where staged goes.
+func (l *Log) tail() pmem.Addr { return l.chunks[0].addr + pmem.Addr(l.offset) }
+
 func (l *Log) spill() {
-	addr := l.chunks[0].addr + pmem.Addr(l.offset)
-	switch {
+	switch addr := l.tail(); {
 	case l.err != nil:
 	case l.set.cfg.Buffered:
 		l.err = l.set.pool.Store(addr, l.staged)
@@ -164,17 +164,33 @@ func (l *Log) spill() {
 	l.offset, l.staged = l.offset+len(l.staged), l.staged[:0]
 }
 
+// WritesAhead reports whether WriteAhead would start n bytes on their way.
+func (l *Log) WritesAhead(n int) bool { return !l.set.cfg.Buffered && l.set.pool.WritesAhead(n) }
+
+// WriteAhead starts Persist, if it can, so that the owner can do other work meanwhile.
+// Nothing more may be appended before Persist.
+func (l *Log) WriteAhead() {
+	if !l.ahead && !l.spilled && l.WritesAhead(len(l.staged)) {
+		l.err, l.ahead = l.set.pool.WriteAhead(l.tail(), l.staged), true
+	}
+}
+
 // Persist makes what was appended durable, or under Buffered safe from a crash of the
 // process. It is what lets the writes be seen and acknowledged. An error has failed the pool.
 func (l *Log) Persist() error {
-	if pool := l.set.pool; l.set.cfg.Buffered || l.spilled {
+	pool := l.set.pool
+	switch l.WriteAhead(); {
+	case l.set.cfg.Buffered || l.spilled:
 		if l.spill(); l.err == nil && l.spilled {
 			l.err, l.spilled = pool.Drain(pmem.UseLog), false
 		}
-	} else {
-		l.err = pool.Write(pmem.UseLog, l.chunks[0].addr+pmem.Addr(l.offset), l.staged)
-		l.offset, l.staged = l.offset+len(l.staged), l.staged[:0]
+		return l.err
+	case !l.ahead:
+		l.err = pool.Write(pmem.UseLog, l.tail(), l.staged)
+	case l.err == nil:
+		l.err = pool.Persist(pmem.UseLog, l.tail(), len(l.staged))
 	}
+	l.offset, l.staged, l.ahead = l.offset+len(l.staged), l.staged[:0], false
 	return l.err
 }
 

@@ -91,6 +91,9 @@ func NewSet(ledger *Ledger, lastLSN uint64, cfg Config) *Set {
 // Len returns the most logs that there can be.
 func (s *Set) Len() int { return len(s.logs) }
 
+// Anticipate fetches the counter of LSNs from the core that last took one, ahead of a write.
+func (s *Set) Anticipate() { cpu.PrefetchForWrite(&s.lsn) }
+
 // TryAcquire returns a free log, or nil if there is none or other writers are waiting.
 func (s *Set) TryAcquire() *Log {
 	if s.detour.Load() != 0 || s.crowd.Load() != 0 {
