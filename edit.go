@@ -68,6 +68,11 @@ func (e *edit) commit(replace func(*stablestore.Ranges) (from, to int, with []*s
 	ranges := db.version.Load().ranges
 	from, to, with := replace(ranges)
 	ranges, deadTrees := ranges.Replace(from, to, with, &change.Edit)
+	if e.flushed == nil {
+		if err := db.affordEdit(change.Edit.Space()); err != nil {
+			return err
+		}
+	}
 	freed, err := db.logs.Commit(&change)
 	if err != nil {
 		return err

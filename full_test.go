@@ -225,10 +225,25 @@ func TestNoWriteIsTakenThatCouldNotBeFlushed(t *testing.T) {
 			}
 		}
 		trial.Is(t, err, ErrNoSpace)
-		if err := errors.Join(r.DeleteRange(nil, nil), r.Compact(t.Context()), r.Put(nil, nil), r.Close()); err != nil {
-			t.Errorf("after batches of %+v: %v", c, err)
+		if err := errors.Join(r.DeleteRange(nil, nil), r.Compact(t.Context()), r.Put(nil, nil)); err != nil {
+			t.Fatalf("after batches of %+v: %v", c, err)
+		}
+		r.await("free of errors", func(s Stats) bool { return s.BackgroundError == nil })
+		must(t, r.Close())
+	}
+}
+
+// The manifest repeats long keys, and keeps what a compaction replaces until its next checkpoint.
+func TestCompactionsLeaveTheRoomKeptForAFlush(t *testing.T) {
+	r, random := newRunner(t, Options{MaxSize: 64 << 20, MemoryBudget: defaultBudget}, hooks{manual: true}), trial.Rand(t)
+	for i := range 1380 {
+		if must(t, r.Put(trial.Bytes(random, 9000), nil)); i == 760 {
+			must(t, r.freeze(0))
 		}
 	}
+	must(t, r.flushFrozen(1))
+	trial.Is(t, r.split(t.Context(), r.version.Load().ranges.All[0], 4), ErrNoSpace)
+	must(t, errors.Join(r.DeleteRange(nil, nil), r.Compact(t.Context()), r.Put(nil, nil)))
 }
 
 func TestRefusedValueLeavesTheFileSystemFree(t *testing.T) {

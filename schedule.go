@@ -44,6 +44,9 @@ func (db *DB) startJobs() {
 	for bg.jobs < workers && bg.claiming == 0 {
 		job, claimed := db.pickJob()
 		if job.Action == loadaware.None {
+			if bg.jobs == 0 && !bg.chores[cleanChore] {
+				bg.errs[compactWork] = nil // whatever failed is no longer due
+			}
 			return
 		}
 		bg.jobs++

@@ -2,6 +2,7 @@ package fluidkv
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/fluidkv/fluidkv/lst"
@@ -44,6 +45,18 @@ func (db *DB) reserve(cost threadlog.Cost) int {
 
 // fullReserve is what a small put must leave.
 func (db *DB) fullReserve() int { return db.reserve(threadlog.Cost{Puts: true}) }
+
+// affordEdit keeps a compaction from spending on the manifest what a flush or a deletion will
+// need. Unlike the tables that it replaces, the old items stay. Only very long keys make them count.
+func (db *DB) affordEdit(space int64) error {
+	if space < pmem.ChunkSize/4 {
+		return nil
+	}
+	if want := int(space/pmem.ChunkSize) + 1 + db.reserve(threadlog.Cost{}); db.pool.Spares(want) < want {
+		return fmt.Errorf("%w for the %d bytes that a compaction adds to the manifest", ErrNoSpace, space)
+	}
+	return nil
+}
 
 // wholeChunks returns how much of the reserve tables must leave. A chunk that tables have
 // divided may never be free again, and without a free one nothing can be deleted or cleaned.

@@ -61,6 +61,14 @@ func (e *Edit) Set(kind Kind, id uint64, value []byte) {
 // Delete deletes an item.
 func (e *Edit) Delete(kind Kind, id uint64) { e.Set(kind, id, nil) }
 
+// Space returns about how much of the pool committing e takes, until the next checkpoint.
+func (e *Edit) Space() (n int64) {
+	for _, c := range e.changes {
+		n += 2 * int64(len(c.value))
+	}
+	return n
+}
+
 // checkpointSlack keeps a small manifest from being rewritten all the time.
 const checkpointSlack = 128 << 10
 
