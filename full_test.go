@@ -233,17 +233,45 @@ func TestNoWriteIsTakenThatCouldNotBeFlushed(t *testing.T) {
 	}
 }
 
-// The manifest repeats long keys, and keeps what a compaction replaces until its next checkpoint.
-func TestCompactionsLeaveTheRoomKeptForAFlush(t *testing.T) {
-	r, random := newRunner(t, Options{MaxSize: 64 << 20, MemoryBudget: defaultBudget}, hooks{manual: true}), trial.Rand(t)
-	for i := range 1380 {
-		if must(t, r.Put(trial.Bytes(random, 9000), nil)); i == 760 {
-			must(t, r.freeze(0))
-		}
+// Long keys are the hard case: the manifest repeats them, and is rewritten with them.
+func TestFullStoreOfAnyShapeCanBeEmptied(t *testing.T) {
+	skipBulk(t)
+	random := trial.Rand(t)
+	pick := func(from ...int) int { return from[random.IntN(len(from))] }
+	for range trial.Rounds(4) {
+		opts := Options{MaxSize: int64(pick(32, 48, 64, 96)) << 20, MemoryBudget: int64(pick(8, 16, 256)) << 20}
+		keySize, value := pick(40, 200, 250, 500, 1500, 9000), make([]byte, pick(8, 128, 129, 1000, 70_000))
+		t.Run(fmt.Sprintf("%d MiB on %d, %d+%d B", opts.MaxSize>>20, opts.MemoryBudget>>20, keySize, len(value)), func(t *testing.T) {
+			r := newRunner(t, opts, hooks{})
+			for range 2 {
+				var written [][]byte
+				var err error
+				for err == nil {
+					written = append(written, trial.Bytes(random, keySize))
+					err = r.Put(written[len(written)-1], value)
+				}
+				if trial.Is(t, err, ErrNoSpace); len(written) == 1 {
+					t.Fatal("the store took nothing")
+				}
+				r.reopen()
+				if keySize >= 500 { // such tombstones may not fit, but a range deletion does
+					for _, key := range written[:random.IntN(len(written))] {
+						if err := r.Delete(key); err != nil {
+							trial.Is(t, err, ErrNoSpace)
+							break
+						}
+					}
+					must(t, r.DeleteRange(nil, nil))
+					written = nil
+				}
+				for _, key := range written {
+					must(t, r.Delete(key))
+				}
+				r.compact()
+				r.wantKeys(r.DB, nil)
+			}
+		})
 	}
-	must(t, r.flushFrozen(1))
-	trial.Is(t, r.split(t.Context(), r.version.Load().ranges.All[0], 4), ErrNoSpace)
-	must(t, errors.Join(r.DeleteRange(nil, nil), r.Compact(t.Context()), r.Put(nil, nil)))
 }
 
 func TestRefusedValueLeavesTheFileSystemFree(t *testing.T) {

@@ -2,6 +2,7 @@ package fluidkv
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -30,11 +31,11 @@ func (db *DB) reserve(cost threadlog.Cost) int {
 		return own
 	}
 	v, inUse := db.version.Load(), int((db.pool.InUse()+int64(cost.LogBytes))/pmem.ChunkSize)
-	flush := int64(len(v.ranges.All)) * pmem.SlotSize
-	for x := range v.indexes {
-		const leastHeader = 16 // of a record, in a log or in the index
-		held, n := min(x.Memory(), x.LogBytes()), x.Records()
-		flush += max(held, lst.MostBytes(n, max(held-leastHeader*n, 0)))
+	flush := db.flushSpace()
+	// The manifest needs room for a checkpoint, and for the edit that compacts the largest range.
+	// A range deletion may take that room, since it is the way to shrink both.
+	if manifest := db.manifest.Space(); cost.Spans == 0 || cost.Puts {
+		flush += manifest + min(manifest, 2*v.ranges.Largest)
 	}
 	if !cost.Puts {
 		return own + int(flush/pmem.ChunkSize) + min(inUse/3, 1)
@@ -43,16 +44,36 @@ func (db *DB) reserve(cost threadlog.Cost) int {
 	return own + int(flush/pmem.ChunkSize) + min(margin, 2*inUse)
 }
 
+// flushSpace returns the most that flushing all of FastStore takes.
+func (db *DB) flushSpace() int64 {
+	v := db.version.Load()
+	space := int64(len(v.ranges.All)) * pmem.SlotSize
+	for x := range v.indexes {
+		const leastHeader = 16 // of a record, in a log or in the index
+		held, n := min(x.Memory(), x.LogBytes()), x.Records()
+		space += max(held, lst.MostBytes(n, max(held-leastHeader*n, 0)))
+	}
+	return space
+}
+
 // fullReserve is what a small put must leave.
 func (db *DB) fullReserve() int { return db.reserve(threadlog.Cost{Puts: true}) }
 
-// affordEdit keeps a compaction from spending on the manifest what a flush or a deletion will
-// need. Unlike the tables that it replaces, the old items stay. Only very long keys make them count.
+// affordEdit keeps a compaction from spending on the manifest what a flush or a checkpoint will
+// need. Unlike the tables that it replaces, the old items stay. Only long keys make them count.
 func (db *DB) affordEdit(space int64) error {
-	if space < pmem.ChunkSize/4 {
+	const negligible = pmem.ChunkSize / 4
+	fits := func(more int64) bool {
+		want := int((space+more)/pmem.ChunkSize) + 1
+		return db.pool.Spares(want) >= want
+	}
+	if db.manifest.Space() < negligible || fits(db.flushSpace()+db.manifest.Space()+int64(db.wholeChunks())*pmem.ChunkSize) {
 		return nil
 	}
-	if want := int(space/pmem.ChunkSize) + 1 + db.reserve(threadlog.Cost{}); db.pool.Spares(want) < want {
+	if err := db.manifest.Checkpoint(true); err != nil && (space >= negligible || !errors.Is(err, ErrNoSpace)) {
+		return err
+	}
+	if space >= negligible && !fits(db.flushSpace()) {
 		return fmt.Errorf("%w for the %d bytes that a compaction adds to the manifest", ErrNoSpace, space)
 	}
 	return nil

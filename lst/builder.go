@@ -55,9 +55,9 @@ func MostBytes(records, bytes int64) int64 {
 		perBlock := (UnitSize - blockHeader) / size
 		return records * (pmem.SlotSize / maxBlocks) / perBlock
 	case size <= 2*UnitSize:
-		return bytes * 5 / 2
+		return 3 * bytes
 	}
-	return 4 * bytes // a table for each key, which two copies of the manifest repeat
+	return 8 * bytes // a table for each key, which the manifest, its mirror and their checkpoint repeat
 }
 
 // NewBuilder returns a builder of tables in pool, with IDs from ids.

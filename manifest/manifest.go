@@ -76,6 +76,7 @@ const checkpointSlack = 128 << 10
 type Manifest struct {
 	pool   *pmem.Pool
 	nextID atomic.Uint64
+	space  atomic.Int64
 
 	mu    sync.Mutex
 	chain chain
@@ -105,6 +106,8 @@ func (x *index) add(c change) {
 	}
 	x.changes++
 }
+
+func (x *index) space() int64 { return 2 * int64(x.bytes) }
 
 // New returns the manifest of a new pool. It exists once its first edit is committed.
 func New(pool *pmem.Pool) *Manifest {
@@ -139,8 +142,12 @@ func (m *Manifest) Commit(e *Edit) error {
 	for _, c := range e.changes {
 		m.index.add(c)
 	}
+	m.space.Store(m.index.space())
 	return nil
 }
+
+// Space returns about how much of the pool a checkpoint takes. It takes no lock.
+func (m *Manifest) Space() int64 { return m.space.Load() }
 
 // Checkpoint rewrites the manifest without its dead items, if they have come to outweigh the
 // live ones or if force is set.

@@ -39,6 +39,7 @@ func Open(pool *pmem.Pool) (*Manifest, *Items, error) {
 	if m.nextID.Store(d.Uint(math.MaxInt64)); !d.Done() {
 		return nil, nil, fault.Corruptf("the manifest lacks its next ID")
 	}
+	m.space.Store(m.index.space())
 	return m, items, nil
 }
 

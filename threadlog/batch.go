@@ -54,6 +54,9 @@ func (c *Cost) AddOp(op *Op) {
 	c.Stored, c.LogBytes = c.Stored+stored, c.LogBytes+recordSize(stored)
 }
 
+// long reports whether the ops have long keys. Few stored values come near this size.
+func (c *Cost) long() bool { return c.Stored > 384*c.Ops }
+
 // Add adds o to c.
 func (c *Cost) Add(o Cost) {
 	c.Ops += o.Ops

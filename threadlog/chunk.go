@@ -66,11 +66,15 @@ func (l *Log) Reserve(cost *Cost) error {
 			return err
 		}
 	}
-	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && (!cost.Puts || !l.chunks[0].borrowed) {
+	if cost.long() {
+		l.unweighed += cost.Stored
+	}
+	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && !l.mustWeigh(cost) {
 		return nil
 	}
-	err := l.grow(cost.LogBytes, l.set.cfg.Reserve(*cost))
+	err := l.grow(cost)
 	if err == nil {
+		l.unweighed = 0
 		for _, c := range l.chunks {
 			c.borrowed = !cost.Puts
 		}
@@ -84,12 +88,22 @@ func (l *Log) Reserve(cost *Cost) error {
 	return err
 }
 
-func (l *Log) grow(need, reserve int) error {
+// weighEvery is how many bytes of long keys a log takes between two looks at the reserve. Their
+// tables take several times their size, so one look for each chunk is too few.
+const weighEvery = 128 << 10
+
+// mustWeigh reports whether a write must leave the reserve even if its chunk has room.
+func (l *Log) mustWeigh(cost *Cost) bool {
+	return cost.Puts && l.chunks[0].borrowed || l.unweighed >= weighEvery && cost.long()
+}
+
+func (l *Log) grow(cost *Cost) error {
 	s, most := l.set, l.set.cfg.ChunkLimit
+	need, reserve := cost.LogBytes, s.cfg.Reserve(*cost)
 	if err := s.pool.Err(); err != nil {
 		return err
 	}
-	if len(l.chunks) > 0 && l.chunks[0].borrowed {
+	if len(l.chunks) > 0 && l.mustWeigh(cost) {
 		c := l.chunks[0]
 		if err := s.pool.Extend(c.addr, c.limit, reserve); err != nil || l.offset+need <= c.room() {
 			return err

@@ -35,6 +35,8 @@ type Log struct {
 	ahead   bool // staged is in the pool already
 	err     error
 
+	unweighed int // see weighEvery
+
 	groups, followers, userBytes, logBytes cpu.Tally
 
 	_ [cpu.LineSize]byte
