@@ -1,6 +1,6 @@
 # Benchmarks. Pass more flags in ARGS, as in: make targets ARGS='--case put,get --runs 1'
 
-.PHONY: peers compare targets sweeps bounds wrapper
+.PHONY: peers compare targets sweeps bounds floors wrapper
 
 peers: ## Build the comparison with Pebble, Badger and bbolt
 	go build -C bench/peers -o ../../bin/peers .
@@ -19,6 +19,9 @@ sweeps: peers ## Run the sweeps of the papers, into out/sweeps.html
 bounds: ## Measure the resource bounds
 	go build -o bin/bounds ./bench/bounds
 	bin/bounds $(ARGS)
+
+floors: ## Measure what a fence, a cache miss and a shared cache line cost here
+	TMPDIR=$(firstword $(wildcard /dev/shm) /tmp) go test -run='^$$' -bench=Floor -count=5 ./pmem
 
 # PIBENCH is a checkout of sfu-dis/pibench, or the folder of its headers.
 pibench_header = $(if $(PIBENCH),$(firstword $(wildcard $(PIBENCH)/include/tree_api.hpp $(PIBENCH)/tree_api.hpp)))

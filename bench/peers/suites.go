@@ -58,7 +58,8 @@ var (
 var (
 	randomSuite = &suite{name: "random", data: workload.Random(10e6), budget: caseBudget, phases: []driver.Phase{
 		putAll(caseThreads), timed("get-after-load", caseThreads, workload.Reads()), settle, warm,
-		get, getAbsent, timed("get-1", 1, workload.Reads()), timed("get-64", 64, workload.Reads()),
+		get, timed("get-1", 1, workload.Reads()), timed("get-64", 64, workload.Reads()),
+		getAbsent, // last, since it leaves filters that the others would have to pass
 	}}
 	crowdSuite  = &suite{name: "random-64", data: workload.Random(10e6), budget: caseBudget, phases: []driver.Phase{putAll(64)}}
 	tenantSuite = &suite{
