@@ -3,6 +3,7 @@ package faststore
 import (
 	"bytes"
 	"math"
+	"math/bits"
 	"sync/atomic"
 
 	"github.com/fluidkv/fluidkv/internal/backoff"
@@ -93,16 +94,16 @@ func (x *Index) adopt(n *node, i int, child ref, low []byte) {
 
 // narrow returns those of the tied keys [i, end) of an inner node whose tails tie too.
 func (x *Index) narrow(n *node, key []byte, i, end int) (int, int) {
-	tail, from, to := keys.HeadAfter(key, int(n.skip)+8), i, i
-	for _, t := range x.tails(n)[i:max(i, end)] {
-		if t < tail {
-			from++
-		}
-		if t <= tail {
-			to++
-		}
+	tails, tail := x.tails(n), keys.HeadAfter(key, int(n.skip)+8)
+	for left := end - i + 1; left > 1; left -= left / 2 { // no branch, which would be mispredicted
+		_, below := bits.Sub64(tails[i+left/2-1], tail, 0)
+		i += left / 2 & -int(below)
 	}
-	return from, to
+	to := i
+	for to < end && tails[to] == tail {
+		to++
+	}
+	return i, to
 }
 
 // search returns how many of n's keys are less than key, and whether the next one equals it.

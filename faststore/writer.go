@@ -99,6 +99,7 @@ func (w *writer) grant(cost *threadlog.Cost) bool {
 func (w *writer) stage(lsn uint64, kind record.Kind, key, value []byte) {
 	entry(w.index.memory[w.entries.next:]).write(lsn, kind, key, value)
 	w.entries.next += entrySize(len(key) + len(value))
+	cpu.PrefetchForWrite((*[192]byte)(w.index.memory[w.entries.next:])) // for the next one
 }
 
 // stageSpan adds a range deletion.

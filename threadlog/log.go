@@ -172,8 +172,15 @@ func (l *Log) WritesAhead(n int) bool { return !l.set.cfg.Buffered && l.set.pool
 // WriteAhead starts Persist, if it can, so that the owner can do other work meanwhile.
 // Nothing more may be appended before Persist.
 func (l *Log) WriteAhead() {
-	if !l.ahead && !l.spilled && l.WritesAhead(len(l.staged)) {
-		l.err, l.ahead = l.set.pool.WriteAhead(l.tail(), l.staged), true
+	if l.ahead || l.spilled || !l.WritesAhead(len(l.staged)) {
+		return
+	}
+	pool, c := l.set.pool, l.chunks[0]
+	l.err, l.ahead = pool.WriteAhead(l.tail(), l.staged), true
+	// The next record will go through the cache too, and should not wait for its lines.
+	const lines = 3 * 64
+	if next := (l.offset + len(l.staged) + 63) &^ 63; next+lines <= c.room() {
+		cpu.PrefetchForWrite((*[lines]byte)(pool.Bytes(c.addr+pmem.Addr(next), lines)))
 	}
 }
 
