@@ -60,7 +60,7 @@ func (db *DB) flushSpace() int64 {
 func (db *DB) fullReserve() int { return db.reserve(threadlog.Cost{Puts: true}) }
 
 // affordEdit keeps a compaction from spending on the manifest what a flush or a checkpoint will
-// need. Unlike the tables that it replaces, the old items stay. Only long keys make them count.
+// need. Unlike the tables that it replaces, the old items stay until a checkpoint.
 func (db *DB) affordEdit(space int64) error {
 	const negligible = pmem.ChunkSize / 4
 	fits := func(more int64) bool {
@@ -70,8 +70,12 @@ func (db *DB) affordEdit(space int64) error {
 	if db.manifest.Space() < negligible || fits(db.flushSpace()+db.manifest.Space()+int64(db.wholeChunks())*pmem.ChunkSize) {
 		return nil
 	}
-	if err := db.manifest.Checkpoint(true); err != nil && (space >= negligible || !errors.Is(err, ErrNoSpace)) {
-		return err
+	var dead int64
+	db.manifest.Slots(func(slots []pmem.Addr) { dead = int64(len(slots))*pmem.SlotSize - db.manifest.Space() })
+	if dead >= max(negligible, db.manifest.Space()/16) {
+		if err := db.manifest.Checkpoint(true); err != nil && (space >= negligible || !errors.Is(err, ErrNoSpace)) {
+			return err
+		}
 	}
 	if space >= negligible && !fits(db.flushSpace()) {
 		return fmt.Errorf("%w for the %d bytes that a compaction adds to the manifest", ErrNoSpace, space)

@@ -64,6 +64,16 @@ func (b *block) parse(data []byte) bool {
 	return true
 }
 
+// copyTo moves the block into the memory of buf, which is empty, and returns that.
+func (b *block) copyTo(buf []byte) []byte {
+	buf = append(append(append(buf, b.prefix...), b.cells...), b.records...)
+	b.records, b.prefix = buf[len(buf)-len(b.records):], buf[:len(b.prefix)]
+	if b.cells != nil {
+		b.cells = buf[len(b.prefix):][:len(b.cells)]
+	}
+	return buf
+}
+
 // cell returns where record i starts, where its value does, and where both end.
 func (b *block) cell(i int) (start, split, end int, kind record.Kind) {
 	if b.cells == nil {

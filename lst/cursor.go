@@ -15,7 +15,7 @@ const (
 // A Cursor reads a tree as a merge.Source. The zero value is ready for Reset.
 type Cursor struct {
 	// Reader says that the cursor serves a user's read, during which no aid is freed. It then
-	// uses the guides, and copies each block, so that its records outlast the mapping.
+	// uses the guides, and copies what it reads, so that its records outlast the mapping.
 	Reader bool
 
 	tree   *Tree
@@ -180,9 +180,9 @@ func (c *Cursor) load() error {
 	if err := t.readBlock(c.tree.pool, c.index, &c.block); err != nil {
 		return err
 	}
-	if c.Reader && !c.expands() {
-		c.copied = append(c.copied[:0], c.block.records...)
-		c.block.records = c.copied
+	// A reader's next run may come much later, when the checksum no longer vouches for the mapping.
+	if b := &c.block; c.Reader && (!c.expands() || b.count > runLength || b.count*(len(b.prefix)+b.stride) > runKeys) {
+		c.copied = b.copyTo(c.copied[:0])
 	}
 	if c.at = 0; c.step < 0 {
 		c.at = c.block.count - 1

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/fluidkv/fluidkv/internal/fault"
@@ -254,4 +256,29 @@ func TestOnlyReadersUseGuides(t *testing.T) {
 	c := &Cursor{tree: tree}
 	c.Seek(bounds, false)
 	trial.Yields(t, c.Next, m.Sorted(bounds, false))
+}
+
+func TestAReaderNeverGoesBackToABlockThatItHasVerified(t *testing.T) {
+	rng := trial.Rand(t)
+	mixed := uniform(rng, 30, "prefix", 2, 1)
+	maps.Copy(mixed, uniform(rng, 30, "prefix", 2, 2))
+	for name, m := range map[string]trial.Model{
+		"many records": uniform(rng, 60, "", 3, 4), "long prefix": uniform(rng, 20, strings.Repeat("p", 200), 4, 4), "slotted": mixed,
+	} {
+		pool, b := newBuilder(t)
+		tree, c := build(t, b, m, nil), Cursor{Reader: true}
+		c.Reset(tree)
+		c.Seek(keys.Span{}, false)
+		for want := m.Sorted(keys.Span{}, false); len(want) > 0; {
+			run, err := c.Next()
+			trial.Must(t, err)
+			clear(pool.Bytes(tree.tables[0].Addr+UnitSize, UnitSize))
+			if len(run) == 0 || !slices.EqualFunc(run, want[:len(run)], func(a, b record.Record) bool {
+				return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value)
+			}) {
+				t.Fatalf("%s: got %v, want %v", name, run, want)
+			}
+			want = want[len(run):]
+		}
+	}
 }

@@ -67,7 +67,7 @@ func (l *Log) Reserve(cost *Cost) error {
 		}
 	}
 	if cost.long() {
-		l.unweighed += cost.Stored
+		l.unweighed = min(l.unweighed+cost.Stored, weighEvery)
 	}
 	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && !l.mustWeigh(cost) {
 		return nil
