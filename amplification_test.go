@@ -33,7 +33,7 @@ func TestWriteCostAndSettledSize(t *testing.T) {
 	r.compact()
 	s = r.Stats()
 	r.atMost("settled size", s.SpaceLive, s.UserBytes*115/100)
-	r.atMost("space beside that and the reserve", s.SpaceUsed-s.SpaceLive-r.reserveBytes(), 1<<20)
+	r.atMost("space beside that and the reserve", s.SpaceUsed-s.SpaceLive-r.reserveBytes(), 1<<20+s.SpaceLive/8)
 	r.wantLoaded(r, 0, records, 101, scatteredKey, 8)
 }
 

@@ -117,7 +117,9 @@ func (c *checker) checkSpace() (v *version, accounts threadlog.Delta) {
 			c.note(allocated.Count("a table", table.Addr, table.SlotBytes()))
 		}
 	}
-	c.note(allocated.Uncounted())
+	if db.pool.Err() == nil { // a commit that failed keeps its space, since it may have arrived
+		c.note(allocated.Uncounted())
+	}
 	return v, accounts
 }
 

@@ -23,7 +23,7 @@ func TestFailedSyncStopsWritesAndLosesNothing(t *testing.T) {
 		}
 		must(t, plan.run(plan.script()[:firstSession+1]))
 		for i, situation := range syncs {
-			if !met[situation] || soak && i%3 == 0 {
+			if !met[situation] || situation == "checkpoint-manifest" || soak && i%3 == 0 {
 				t.Run(situation, func(t *testing.T) { failSync(t, newRig(t, opts, seed, 1, 0), i+1) })
 			}
 			met[situation] = true
