@@ -3,7 +3,7 @@ module github.com/fluidkv/fluidkv/contrib/fluidprom
 go 1.26.0
 
 require (
-	github.com/fluidkv/fluidkv v0.0.0-20261221125525-7d832f581821
+	github.com/fluidkv/fluidkv v0.0.0-20261221181024-a07100cff31a
 	github.com/prometheus/client_golang v1.25.0
 )
 
