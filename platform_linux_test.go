@@ -82,6 +82,9 @@ func TestAStoreWorksInFourGiBOfAddressSpace(t *testing.T) {
 
 // Resident memory includes the mapped pages of the pools.
 func TestTwoHundredSmallStoresFitInTwoHundredMiB(t *testing.T) {
+	if os.Getenv("FLUIDKV_EMULATED") != "" {
+		t.Skip("qemu-user's own tables for the reserved address space would count")
+	}
 	if !inOwnProcess(t, "true") {
 		return
 	}
