@@ -236,8 +236,9 @@ func TestNoWriteIsTakenThatCouldNotBeFlushed(t *testing.T) {
 // Long keys are the hard case: the manifest repeats them, and is rewritten with them.
 func TestFullStoreOfAnyShapeCanBeEmptied(t *testing.T) {
 	skipBulk(t)
-	random := trial.Rand(t)
-	pick := func(from ...int) int { return from[random.IntN(len(from))] }
+	seed := faultSeed(t)
+	shapes, random := rand.New(rand.NewPCG(seed, 0)), rand.New(rand.NewPCG(seed, 1))
+	pick := func(from ...int) int { return from[shapes.IntN(len(from))] }
 	for range trial.Rounds(4) {
 		opts := Options{MaxSize: int64(pick(32, 48, 64, 96)) << 20, MemoryBudget: int64(pick(8, 16, 256)) << 20}
 		keySize, value := pick(40, 200, 250, 500, 1500, 9000), make([]byte, pick(8, 128, 129, 1000, 70_000))
