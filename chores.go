@@ -86,7 +86,7 @@ func (db *DB) fastStoreState(v *version) loadaware.FastStore {
 func (db *DB) cleanInBackground(want int64) {
 	db.cleaning.Lock()
 	defer db.cleaning.Unlock()
-	gained, err := db.clean(context.Background(), want, db.cfg.workers)
+	gained, err := db.clean(context.Background(), want, db.cfg.workers, keptByHastyCleaner)
 	if err != nil {
 		_ = db.report(compactWork, err)
 	} else if gained == 0 {

@@ -37,38 +37,22 @@ func (db *DB) compactAll(ctx context.Context) error {
 		return ctx.Err()
 	}
 	defer db.cleaning.Unlock()
-	return db.squeeze(ctx)
+	return db.squeeze(ctx, false)
 }
 
-// squeeze flushes, merges, cleans and trims. The caller holds db.cleaning.
-func (db *DB) squeeze(ctx context.Context) error {
+// squeeze flushes, merges, cleans and trims. It is hasty if ctx is likely to end first.
+// The caller holds db.cleaning.
+func (db *DB) squeeze(ctx context.Context, hasty bool) error {
 	if err := db.logs.Close(); err != nil {
 		return err
 	}
-	// Without room for the flush, compacting the rest may yet make some.
-	drained := db.drain()
-	if drained != nil && !errors.Is(drained, ErrNoSpace) {
-		return drained
-	}
-	if err := db.mergeAll(ctx); err != nil && (drained == nil || !errors.Is(err, ErrNoSpace)) {
+	if err := db.drainAndMerge(ctx); err != nil {
 		return err
-	}
-	if drained != nil {
-		if err := db.withReserve(db.drain); err != nil {
-			return err
-		}
-		if err := db.mergeAll(ctx); err != nil {
-			return err
-		}
 	}
 	if err := db.retireLogs(); err != nil {
 		return err
 	}
-	err := db.cleanAll(ctx, db.cfg.allWorkers)
-	if errors.Is(err, ErrNoSpace) {
-		err = db.withReserve(func() error { return db.cleanAll(ctx, 1) })
-	}
-	if err != nil {
+	if err := db.cleanAll(ctx, hasty); err != nil {
 		return err
 	}
 	db.reclaim()
@@ -78,10 +62,35 @@ func (db *DB) squeeze(ctx context.Context) error {
 	return db.trim(true)
 }
 
+// drainAndMerge moves all that has been written to StableStore. It spends the reserve last.
+func (db *DB) drainAndMerge(ctx context.Context) error {
+	mergeAll := func() error { return db.mergeAll(ctx) }
+	drained := db.drain()
+	// Merging may make room for a flush, and so may the flush of one index for that of the other.
+	for range 2 {
+		if errors.Is(drained, ErrNoSpace) {
+			if err := mergeAll(); err != nil && !errors.Is(err, ErrNoSpace) {
+				return err
+			}
+			drained = db.leaving(0, db.drain)
+		}
+	}
+	if drained != nil {
+		return drained
+	}
+	if err := mergeAll(); !errors.Is(err, ErrNoSpace) {
+		return err
+	}
+	return db.leaving(keptByHastyCleaner, mergeAll)
+}
+
 // cleanAll cleans what is dead now. Writers may make garbage faster than it is cleaned.
-func (db *DB) cleanAll(ctx context.Context, workers int) error {
+func (db *DB) cleanAll(ctx context.Context, hasty bool) error {
 	for _, want := db.ledger.Usage(); want > 0; {
-		gained, err := db.clean(ctx, want, workers)
+		gained, err := db.clean(ctx, want, db.cfg.allWorkers, keptByHastyCleaner)
+		if !hasty && (errors.Is(err, ErrNoSpace) || err == nil && gained == 0) {
+			gained, err = db.clean(ctx, want, 1, keptByCleaner)
+		}
 		if err != nil || gained == 0 {
 			return err
 		}

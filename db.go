@@ -42,7 +42,7 @@ type DB struct {
 	working    sync.RWMutex // shared by jobs while they hold space that nothing else names
 	committing sync.Mutex   // an edit of the manifest, and the version that follows from it
 
-	unreserved atomic.Bool // see withReserve
+	lent atomic.Int32 // see leaving
 
 	calls     callSet
 	bg        background

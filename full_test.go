@@ -135,9 +135,6 @@ func TestFullStoreNeverRefusesADeletion(t *testing.T) {
 	for seed := first; seed < first+uint64(scaled(2, 30)); seed++ {
 		t.Run(fmt.Sprint("seed-", seed), func(t *testing.T) {
 			random, dir, size := rand.New(rand.NewPCG(seed, 0)), fastDir(t), leastMaxSize+int64(seed%5)<<22
-			if !soak {
-				size += 32 << 20 // the least stores have a known fault, which durability.md describes
-			}
 			opts, h := Options{Media: []Media{MediaFile, MediaEmulatedPM}[random.IntN(2)], Durability: Buffered}, hooks{}
 			if opts.MemoryBudget = leastBudget << random.IntN(4); opts.Media == MediaEmulatedPM {
 				opts.Durability = Durability(random.IntN(2))

@@ -100,7 +100,7 @@ func (db *DB) step() (bool, error) {
 	}
 	db.cleaning.Lock()
 	defer db.cleaning.Unlock()
-	gained, err := db.clean(context.Background(), want, 1)
+	gained, err := db.clean(context.Background(), want, 1, keptByHastyCleaner)
 	return gained > 0, err
 }
 

@@ -10,29 +10,29 @@ import (
 	"github.com/fluidkv/fluidkv/threadlog"
 )
 
-// clean is one pass of log cleaning, which goes after want dead bytes. It returns how many it
-// freed. The caller holds db.cleaning.
-func (db *DB) clean(ctx context.Context, want int64, workers int) (gained int64, err error) {
+// clean is one pass of log cleaning, which goes after want dead bytes and leaves kept free
+// chunks alone. It returns how many bytes it freed. The caller holds db.cleaning.
+func (db *DB) clean(ctx context.Context, want int64, workers, kept int) (gained int64, err error) {
 	live, dead := db.ledger.Usage()
 	if dead < pmem.ChunkSize {
 		return 0, nil
 	}
-	// The victims are freed only after the pass, so their live values need room twice.
+	// The victims are freed only after the pass, so their live values need room twice, and a
+	// pass that runs out of room leaves less than it found.
 	cleaner := db.ledger.NewCleaner(want, int(max(live/8/pmem.ChunkSize, 6)))
-	if cleaner != nil {
-		forTables := int(db.version.Load().ranges.Largest/pmem.ChunkSize) + 1
-		if room := db.pool.Spares(cleaner.Needs+forTables) - forTables; room < cleaner.Needs {
-			cleaner = db.ledger.NewCleaner(want, room)
-		}
+	if cleaner != nil && db.cleanerRoom(cleaner.Needs, workers, kept) < cleaner.Needs {
+		cleaner, workers = db.ledger.NewCleaner(want, db.cleanerRoom(cleaner.Needs, 1, kept)), 1
 	}
 	if cleaner == nil {
 		return 0, nil
 	}
-	err = db.eachRange(ctx, workers, func(r *stablestore.Range) error {
-		if r.Buffered.ValueBytes+r.Stable().ValueBytes == 0 {
-			return nil
-		}
-		return db.noteDamage(r, db.merge(ctx, r, 0, len(r.Trees), cleaner, false))
+	err = db.leaving(kept, func() error {
+		return db.eachRange(ctx, workers, func(r *stablestore.Range) error {
+			if r.Buffered.ValueBytes+r.Stable().ValueBytes == 0 {
+				return nil
+			}
+			return db.noteDamage(r, db.merge(ctx, r, 0, len(r.Trees), cleaner, false))
+		})
 	})
 	db.working.RLock()
 	db.publish(func(*stages) {}, chunkGarbage(cleaner.Close()))

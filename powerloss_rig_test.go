@@ -193,7 +193,7 @@ func (r *rig) clean() error {
 	r.db.cleaning.Lock()
 	defer r.db.cleaning.Unlock()
 	before := r.db.Stats().LogBytes
-	_, err := r.db.clean(context.Background(), 1<<40, 1)
+	_, err := r.db.clean(context.Background(), 1<<40, 1, keptByHastyCleaner)
 	if err == nil && r.db.Stats().LogBytes > before {
 		r.met["moved values"]++
 	}

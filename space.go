@@ -18,8 +18,13 @@ const (
 	tableChunks   = 1
 	cleanerChunks = 2
 	deleteChunks  = 2
+	// Tables leave keptWhole chunks of the reserve undivided. A cleaner leaves one for deletions.
+	// One that may be cut short, having taken a chunk and freed none, leaves another for the next.
+	keptWhole, keptByHastyCleaner, keptByCleaner = 1 + cleanerChunks, 2, 1
 	// rescueTime bounds what a put spends on making room before it reports ErrNoSpace.
 	rescueTime = time.Second
+	// quickPass is how many bytes of tables a cleaner gets through well within rescueTime.
+	quickPass = 32 << 20
 )
 
 // reserve returns how many free chunks, with their blocks, a write must leave. After puts they
@@ -30,18 +35,45 @@ func (db *DB) reserve(cost threadlog.Cost) int {
 	if db.pool.Allocated() < smallStore && cost.LogBytes < smallStore {
 		return own
 	}
-	v, inUse := db.version.Load(), int((db.pool.InUse()+int64(cost.LogBytes))/pmem.ChunkSize)
-	flush := db.flushSpace()
+	v, inUse, flush := db.version.Load(), db.pool.InUse()+int64(cost.LogBytes), db.flushSpace()
 	// The manifest needs room for a checkpoint, and for the edit that compacts the largest range.
 	// A range deletion may take that room, since it is the way to shrink both.
 	if manifest := db.manifest.Space(); cost.Spans == 0 || cost.Puts {
 		flush += manifest + min(manifest, 2*v.ranges.Largest)
 	}
 	if !cost.Puts {
-		return own + int(flush/pmem.ChunkSize) + min(inUse/3, 1)
+		chunks := own + int(flush/pmem.ChunkSize)
+		if inUse < 3*pmem.ChunkSize || chunks == 0 && db.lendsLastChunk(cost, flush) {
+			return chunks
+		}
+		return chunks + 1
 	}
 	margin := int((flush%pmem.ChunkSize+v.ranges.Largest)/pmem.ChunkSize) + tableChunks + cleanerChunks + deleteChunks
-	return own + int(flush/pmem.ChunkSize) + min(margin, 2*inUse)
+	// A small store keeps less. Its flush counts as done, since large values keep their logs.
+	return own + int(flush/pmem.ChunkSize) + min(margin, 2*int((inUse+flush%pmem.ChunkSize)/pmem.ChunkSize))
+}
+
+// lendsLastChunk reports whether a deletion needs the last free chunk, and is sure to give it
+// back: its flush, and the merge after it, fit between the tables that are there.
+func (db *DB) lendsLastChunk(cost threadlog.Cost, flush int64) bool {
+	want := flush + lst.MostBytes(int64(cost.Ops), int64(cost.Stored))
+	if cost.Spans == 0 {
+		want += pmem.ChunkSize / 4 // for those that follow before the next look at the reserve
+	}
+	return db.pool.Spares(2) < 2 && db.pool.SpareSlots(want) >= want
+}
+
+// cleanerRoom returns how many of want chunks a cleaner can have, if its workers are to rewrite
+// their ranges and still leave kept chunks whole.
+func (db *DB) cleanerRoom(want, workers, kept int) int {
+	// The manifest grows meanwhile.
+	tables := int64(workers)*db.version.Load().ranges.Largest + db.manifest.Space() + pmem.ChunkSize/4
+	chunks := func(bytes int64) int { return int((max(bytes, 0) + pmem.ChunkSize - 1) / pmem.ChunkSize) }
+	room := db.pool.Spares(want+kept+chunks(tables)) - kept
+	if room-chunks(tables) < want {
+		tables -= db.pool.SpareSlots(tables)
+	}
+	return min(room-chunks(tables), want)
 }
 
 // flushSpace returns the most that flushing all of FastStore takes.
@@ -86,17 +118,14 @@ func (db *DB) affordEdit(space int64) error {
 // wholeChunks returns how much of the reserve tables must leave. A chunk that tables have
 // divided may never be free again, and without a free one nothing can be deleted or cleaned.
 func (db *DB) wholeChunks() int {
-	if db.unreserved.Load() {
-		return 0
-	}
-	return min(max(db.fullReserve()-2*tableChunks, 0), 1+cleanerChunks)
+	return min(max(db.fullReserve()-2*tableChunks, 0), keptWhole-int(db.lent.Load()))
 }
 
-// withReserve lets tables use all of the reserve during f, which frees whole chunks in return.
-// The caller holds db.cleaning.
-func (db *DB) withReserve(f func() error) error {
-	db.unreserved.Store(true)
-	defer db.unreserved.Store(false)
+// leaving lets tables use all of the reserve but kept chunks during f, which frees whole chunks
+// in return. The caller holds db.cleaning.
+func (db *DB) leaving(kept int, f func() error) error {
+	db.lent.Store(int32(keptWhole - kept))
+	defer db.lent.Store(0)
 	return f()
 }
 
@@ -140,7 +169,8 @@ func (db *DB) rescue(puts bool) {
 	if tried() {
 		return
 	}
-	if err := db.squeeze(ctx); err != nil {
+	hasty := puts && db.version.Load().ranges.Stable.SlotBytes > quickPass
+	if err := db.squeeze(ctx, hasty); err != nil {
 		db.logger.Warn("could not make room", "err", err)
 	}
 	db.bg.lastRescue.Store(&state)

@@ -152,6 +152,21 @@ func (p *Pool) Spares(want int) (n int) {
 	return n
 }
 
+// SpareSlots returns the bytes of the free slots with blocks in divided chunks, after trying to
+// make it want. It counts no further than that takes.
+func (p *Pool) SpareSlots(want int64) (n int64) {
+	a := &p.alloc
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for i := 0; i < len(a.chunks) && n < want; i++ {
+		if c := &a.chunks[i]; !c.free() {
+			_ = p.back(i, allSlots.without(c.used)) // the count tells the caller how far it got
+			n += int64(c.backed.without(c.used).count()) * SlotSize
+		}
+	}
+	return n
+}
+
 // freeChunk finds a free chunk and gives blocks to the slots named.
 func (p *Pool) freeChunk(slots bitmap, maySpare bool) (int, error) {
 	a := &p.alloc

@@ -29,6 +29,7 @@ type chunk struct {
 	// Its log's owner writes these until left:
 	lastLSN  uint64
 	borrowed bool // it may have come from the room that is kept for deletions
+	last     bool // and it may have been all that was left of that room
 }
 
 // room leaves space for the record that leads to the next chunk.
@@ -66,17 +67,18 @@ func (l *Log) Reserve(cost *Cost) error {
 			return err
 		}
 	}
-	if cost.long() {
-		l.unweighed = min(l.unweighed+cost.Stored, weighEvery)
+	if l.weighs(cost) {
+		l.unweighed = min(l.unweighed+cost.LogBytes, weighEvery)
 	}
 	if len(l.chunks) > 0 && l.offset+cost.LogBytes <= l.chunks[0].room() && !l.mustWeigh(cost) {
 		return nil
 	}
-	err := l.grow(cost)
+	reserve := l.set.cfg.Reserve(*cost)
+	err := l.grow(cost, reserve)
 	if err == nil {
 		l.unweighed = 0
 		for _, c := range l.chunks {
-			c.borrowed = !cost.Puts
+			c.borrowed, c.last = !cost.Puts, !cost.Puts && reserve == 0
 		}
 	}
 	if full := errors.Is(err, fault.ErrNoSpace); full || cost.Puts {
@@ -88,18 +90,21 @@ func (l *Log) Reserve(cost *Cost) error {
 	return err
 }
 
-// weighEvery is how many bytes of long keys a log takes between two looks at the reserve. Their
-// tables take several times their size, so one look for each chunk is too few.
+// weighEvery is how many bytes a log takes between two looks at the reserve, where one for each
+// chunk is too few.
 const weighEvery = 128 << 10
+
+// weighs reports whether a write counts towards weighEvery: tables of long keys take several
+// times their size, and no chunk is left for the tables of the last.
+func (l *Log) weighs(cost *Cost) bool { return cost.long() || len(l.chunks) > 0 && l.chunks[0].last }
 
 // mustWeigh reports whether a write must leave the reserve even if its chunk has room.
 func (l *Log) mustWeigh(cost *Cost) bool {
-	return cost.Puts && l.chunks[0].borrowed || l.unweighed >= weighEvery && cost.long()
+	return cost.Puts && l.chunks[0].borrowed || l.unweighed >= weighEvery && l.weighs(cost)
 }
 
-func (l *Log) grow(cost *Cost) error {
-	s, most := l.set, l.set.cfg.ChunkLimit
-	need, reserve := cost.LogBytes, s.cfg.Reserve(*cost)
+func (l *Log) grow(cost *Cost, reserve int) error {
+	s, most, need := l.set, l.set.cfg.ChunkLimit, cost.LogBytes
 	if err := s.pool.Err(); err != nil {
 		return err
 	}
